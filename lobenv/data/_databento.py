@@ -66,7 +66,7 @@ def read_dbn(content: Content, options: Options) -> Feed:
 
     layout = np.dtype(kind._dtypes + [("ts_out", "u8")] * metadata.ts_out)  # type: ignore[attr-defined]
     count, rest = divmod(len(data) - start, layout.itemsize)
-    records = np.frombuffer(data, layout, count, start)
+    records: np.ndarray = np.frombuffer(data, layout, count, start)
     foreign = np.flatnonzero(records["length"].astype(np.int64) * 4 != layout.itemsize)
     if foreign.size:
         raise InputError(f"{label}, row {foreign[0] + 1}: not a record of {metadata.schema}. Download the file again.")

@@ -45,7 +45,7 @@ class Quotes(NamedTuple):
         return cls._make((time, *book, zeros if status is None else status, zeros, zeros))
 
     def take(self, rows: np.ndarray) -> "Quotes":
-        return self._make(column[rows] for column in self)
+        return Quotes(*(column[rows] for column in self))
 
 
 class Trades(NamedTuple):
@@ -58,7 +58,7 @@ class Trades(NamedTuple):
     row: np.ndarray
 
     def take(self, rows: np.ndarray | slice) -> "Trades":
-        return self._make(column[rows] for column in self)
+        return Trades(*(column[rows] for column in self))
 
 
 @dataclass(frozen=True)

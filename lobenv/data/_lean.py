@@ -37,7 +37,7 @@ def read_table(content: Content, table: Table, options: Options) -> Feed | None:
     if columns is None or (table.header and table.header[-1] != "suspicious"):
         return None
     exchange, suspicious = table.first[columns["exchange"]], table.first[-1]
-    if is_number_like(exchange) or len(exchange) > 12 or not re.fullmatch(r"[01]([.,]0*)?", suspicious):
+    if is_number_like(exchange) or not re.fullmatch(r"[01]([.,]0*)?", suspicious):
         return None
     named = _NAME.search(content.name) or _NAME.search(content.path.name)
     if named is None:

@@ -67,7 +67,8 @@ def read_half(content: Content, table: Table, options: Options) -> Half | None:
 
 def join_halves(halves: list[Half]) -> list[Feed]:
     """Pair the files by folder and name; those left over, by ticker and day."""
-    by_name, pairs = defaultdict(list), defaultdict(list)
+    by_name: dict[tuple, list[Half]] = defaultdict(list)
+    pairs: dict[tuple, list[Half]] = defaultdict(list)
     for half in halves:
         by_name[half.pair].append(half)
     for key, group in by_name.items():

@@ -1,15 +1,18 @@
 """Do the files belong together? One instrument, no span twice, and trades for every file of quotes."""
 
+import warnings
 from collections import Counter
 from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
-from lobenv._errors import InputError
+from lobenv._errors import InputError, ModelWarning
 from lobenv.data._feed import Feed, Trades, list_names
 
 _PRICE_MARGIN = 0.02
+# Where this many trades were due and none came, they are more likely missing than rare.
+_MAX_DROUGHT = 100
 
 
 def common_instrument(feeds: list[Feed]) -> str:
@@ -52,6 +55,7 @@ def pair_up(feeds: list[Feed], margin: int, skipped: Counter[str]) -> list[Feed]
                 )
             own = trades.take(slice(start, end))
             _check_prices(feed.label, feed.quotes.bid, feed.quotes.ask, labels, float(np.median(own.price)))
+            _check_coverage(feed.label, feed.quotes.time, labels, own.time)
             feed = replace(feed, trades=own)
             taken += end - start
         paired.append(feed)
@@ -79,6 +83,20 @@ def _check_prices(quotes_label: str, bid: np.ndarray, ask: np.ndarray, trades_la
         raise InputError(
             f"The trades of {trades_label} are near {price:g}, but the quotes of {quotes_label} are between {low:g} "
             f"and {high:g}. Give files of one instrument, in the same units."
+        )
+
+
+def _check_coverage(quotes_label: str, quotes: np.ndarray, trades_label: str, trades: np.ndarray) -> None:
+    """Warn of a trades file that was cut between two rows, which nothing in the file itself shows."""
+    start, end = np.searchsorted(quotes, trades[[0, -1]])
+    uncovered = len(quotes) - (end - start)
+    if len(trades) > 10 and uncovered > max(len(quotes) / 10, _MAX_DROUGHT * (end - start) / len(trades)):
+        warnings.warn(
+            f"The trades of {trades_label} run from {_show(trades[0])} to {_show(trades[-1])}, which leaves out "
+            f"{uncovered / len(quotes):.0%} of {quotes_label}. Every fall in a queue counts as a cancellation there. "
+            "Check that the trades are whole, or keep `hours` within them.",
+            ModelWarning,
+            stacklevel=4,
         )
 
 

@@ -1,0 +1,53 @@
+"""Vendors' own files, from the folder that LOBTACTIC_DATA names. They may not be redistributed."""
+
+import os
+from pathlib import Path
+
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+from lobenv.data import read_events
+
+DATA = os.environ.get("LOBTACTIC_DATA")
+pytestmark = pytest.mark.skipif(not DATA, reason="LOBTACTIC_DATA is not set")
+
+
+def read(pattern):
+    return read_events(Path(DATA).glob(pattern))
+
+
+@pytest.mark.parametrize(
+    ("pattern", "instrument", "rows"),
+    [
+        ("databento/ESH4*", "17077", 28_396),
+        ("databento/xnas*", "AAPL", 5000),
+        ("lobster/MSFT*", "MSFT", 1000),
+        ("lobster-resaved", "AMZN", 57_515),
+        ("tardis", "BTCUSDT", 19_998),
+    ],
+)
+def test_file_reads(pattern, instrument, rows):
+    events = read(pattern)
+    assert (events.instrument, events.rows) == (instrument, rows)
+    assert events.table["bid_traded"].sum() > 0 < events.table["ask_traded"].sum()
+
+
+@pytest.mark.parametrize("ticker", ["aig", "bac"])
+def test_lean_days(ticker):
+    events = read(f"lean/{ticker}")
+    local = events.table["time"].cast(pl.Datetime("ns", "UTC")).dt.convert_time_zone(events.timezone)
+    assert (events.instrument, local.dt.day().unique().sort().to_list()) == (ticker.upper(), [7, 8, 9])
+    assert (f"{local.dt.time().min():%H:%M}", f"{local.dt.time().max():%H:%M}") == ("09:30", "15:59")
+
+
+def test_dbn_and_its_csv_agree():
+    assert_frame_equal(read("databento/*.dbn.zst").table, read("databento/ES_2024*").table, check_exact=True)
+
+
+def test_every_visible_lobster_execution_reaches_the_queue_once():
+    messages = pl.read_csv(next(Path(DATA).glob("lobster/AMZN*message*")), has_header=False)
+    kind, size, direction = (messages.to_series(index) for index in (1, 3, 5))
+    table = read("lobster/AMZN*").table
+    assert table["bid_traded"].sum() == size.filter((kind == 4) & (direction == 1)).sum()
+    assert table["ask_traded"].sum() == size.filter((kind == 4) & (direction == -1)).sum()
