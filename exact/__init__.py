@@ -1,0 +1,23 @@
+"""The exact solution of `LOBTactic-v0`, and exact evaluation of any policy.
+
+- `solve`, `Solution`, `load_solution`: the optimum, which is also a policy.
+- `any_time_value`: its limit when the agent may act at any moment.
+- `evaluate`, `Evaluation`: a policy's value, shortfall, execution time and share of limit fills.
+- `split_regret`, `RegretSplit`: where a policy loses against the optimum.
+"""
+
+from exact._evaluate import Evaluation, evaluate
+from exact._regret import RegretSplit, split_regret
+from exact._solution import Solution, load_solution
+from exact._solve import any_time_value, solve
+
+__all__ = [
+    "Evaluation",
+    "RegretSplit",
+    "Solution",
+    "any_time_value",
+    "evaluate",
+    "load_solution",
+    "solve",
+    "split_regret",
+]

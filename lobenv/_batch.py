@@ -1,0 +1,172 @@
+"""A batch of episodes: the Python side of the simulator, shared by the single env and the vector envs."""
+
+import reprlib
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from lobenv._chain import book_chain
+from lobenv._compile import bind
+from lobenv._config import Config, Market, Start
+from lobenv._errors import InputError
+from lobenv._loading import load_config
+from lobenv._observation import observation_size, size_codes
+from lobenv._outcomes import Books, make_books
+from lobenv._random import ALIAS, fill_alias_table, seed_streams
+from lobenv._rules import LIMIT, Book
+from lobenv._simulate import EPISODE, FILL, REPORT, START, Results, Tables, begin_episodes, pack_orders, step_episodes
+from lobenv._tables import order_flow, regeneration_laws, terms_of
+from lobenv._threads import run_in_parts, thread_count
+from lobenv._utility import apply_utility
+
+MAX_ENVS = 10_000_000
+_ENVS_PER_THREAD = 1024  # with fewer, waking a thread costs more than it saves
+ACTION_HELP = "Use 0 (cancel), 1 (limit) or 2 (market)."
+
+
+@lru_cache(maxsize=8)
+def simulator_tables(market: Market) -> Tables:
+    orders, rates = order_flow(market)
+    cap = market.max_queue
+    # The rules would turn these limit orders away; not drawing them saves time.
+    queue_reached = np.indices((cap, cap))[orders["side"]] + 1
+    rates[(orders["kind"] == LIMIT)[:, None, None] & (queue_reached + orders["size"][:, None, None] > cap)] = 0
+    weights = np.ascontiguousarray(rates.reshape(len(orders), cap * cap).T)
+    next_order = np.zeros(weights.shape, ALIAS)
+    if len(orders):
+        fill_alias_table(next_order, weights, pack_orders(orders))
+    with np.errstate(divide="ignore", over="ignore"):
+        mean_wait = 1 / weights.sum(axis=1)
+    long_run_move = book_chain(market).long_run_move.flatten()
+    return Tables(mean_wait, next_order, regeneration_laws(market), long_run_move, size_codes(cap))
+
+
+def first_books(config: Config) -> tuple[Books, NDArray[np.float64]]:
+    """The books that an episode can start in, and their probabilities."""
+    start, quantity = config.task.start, config.task.quantity
+    if not isinstance(start, Start):
+        law = book_chain(config.market).stationary
+        own, opposite = np.nonzero(law)
+        return make_books(own + 1, 0, 0, opposite + 1, quantity), law[own, opposite]
+    if start.ahead is None:
+        return make_books(start.own, 0, 0, start.opposite, quantity), np.ones(1)
+    return make_books(start.ahead, quantity, start.own - start.ahead, start.opposite, quantity), np.ones(1)
+
+
+def _start_table(config: Config) -> NDArray[Any]:
+    books, probability = first_books(config)
+    starts = np.empty(len(books), START)
+    for name in Book._fields:
+        starts[name] = books[name]
+    starts["cumulative"] = np.cumsum(probability)
+    return starts
+
+
+def checked_seed(seed: Any) -> int | None:
+    if seed is not None and (not isinstance(seed, int | np.integer) or seed < 0):
+        raise InputError(f"seed = {reprlib.repr(seed)}. Use a whole number, 0 or more, or None.")
+    return None if seed is None else int(seed)
+
+
+class Batch:
+    """Episodes that step together. A copy or a pickle goes on exactly as the original would."""
+
+    def __init__(self, config: Config, size: int) -> None:
+        if not isinstance(size, int | np.integer) or not 1 <= size <= MAX_ENVS:
+            raise InputError(f"The number of envs is {size!r}. Use a whole number from 1 to {MAX_ENVS:,}.")
+        self.config, self.size = config, int(size)
+        self.episodes = np.zeros(size, EPISODE)
+        self.started = False
+        seed_streams(self.episodes, None)
+        self._prepare()
+
+    def _prepare(self) -> None:
+        self.terms, self.tables = terms_of(self.config), simulator_tables(self.config.market)
+        self.starts = _start_table(self.config)
+        self._observation_shape = (self.size, observation_size(self.config))
+        self._no_fills = np.empty((self.size, 0), FILL)
+        self._threads = min(thread_count(), self.size // _ENVS_PER_THREAD)
+        self._everyone = np.ones(self.size, bool)
+        actions, results = np.zeros(self.size, np.int64), self.new_results()
+        shared = (self.starts, self.terms, self.tables)
+        self.step_kernel = bind(step_episodes, 0, 0, self.episodes, actions, *shared, results)
+        self._begin_kernel = bind(begin_episodes, self.episodes, self._everyone, *shared, results.observations)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"config": self.config, "size": self.size, "episodes": self.episodes, "started": self.started}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, episodes=state["episodes"].copy())
+        self._prepare()
+
+    def new_results(self) -> Results:
+        return Results(
+            np.empty(self._observation_shape, np.float32),
+            np.empty(self.size),
+            np.empty(self.size, bool),
+            np.empty(self.size, REPORT),
+            self._no_fills,
+        )
+
+    def seed(self, seed: Any, chosen: ArrayLike | None = None) -> None:
+        """One seed for the chosen envs, or a list with one for each env, which then plays as a single env would."""
+        mask, seeded = self._checked_mask(chosen), self.episodes.copy()
+        if not isinstance(seed, list | tuple | np.ndarray):
+            seed_streams(seeded, checked_seed(seed))
+        elif len(seed) != self.size:
+            raise InputError(f"seed has {len(seed)} entries for {self.size} envs. Give one number, or one for each.")
+        else:
+            for index, own_seed in enumerate(seed):
+                if own_seed is not None:
+                    seed_streams(seeded[index : index + 1], checked_seed(own_seed))
+        self.episodes[mask] = seeded[mask]
+
+    def _checked_mask(self, chosen: ArrayLike | None) -> NDArray[np.bool_]:
+        if chosen is None:
+            return self._everyone
+        mask = np.array(chosen)
+        if mask.shape != (self.size,) or mask.dtype != bool:
+            raise InputError(f"reset_mask is {mask.dtype} of shape {mask.shape}. Give {self.size} booleans.")
+        if not self.started and not mask.all():
+            raise InputError("reset_mask leaves out envs that never began. Call reset() without it first.")
+        return mask
+
+    def begin(self, chosen: ArrayLike | None = None, options: Mapping[str, Any] | None = None) -> NDArray[np.float32]:
+        """Begin the chosen episodes again (by default all), and observe every one. `options` may hold a `start`."""
+        starts = self.starts
+        if options:
+            if set(options) != {"start"}:
+                raise InputError(f"options has the keys {list(options)}. The only option is 'start'.")
+            starts = _start_table(load_config(self.config, start=options["start"]))
+        observations = np.empty(self._observation_shape, np.float32)
+        self._begin_kernel(self.episodes, self._checked_mask(chosen), starts, self.terms, self.tables, observations)
+        self.started = True
+        return observations
+
+    def step(self, actions: ArrayLike) -> Results:
+        """Step every episode into fresh arrays. One that has ended begins again instead."""
+        checked, results = self._checked_actions(actions), self.new_results()
+        arguments = (self.episodes, checked, self.starts, self.terms, self.tables, results)
+        run_in_parts(self.step_kernel, self.size, self._threads, *arguments)
+        if not self.terms.linear:
+            self.add_utility(results)
+        return results
+
+    def add_utility(self, results: Results) -> None:
+        ended = results.terminated
+        results.rewards[ended] += apply_utility(self.config.task, results.reports["gain"][ended])
+
+    def _checked_actions(self, actions: ArrayLike) -> NDArray[np.int64]:
+        given = np.asarray(actions)
+        if given.shape != (self.size,) or given.dtype.kind not in "iu":
+            raise InputError(
+                f"actions is {given.dtype} of shape {given.shape}. Give {self.size} whole numbers, one for each env."
+            )
+        checked = np.ascontiguousarray(given, np.int64)
+        if checked.view(np.uint64).max() > 2:  # unsigned, so that one pass finds negative actions too
+            index = np.argmax(checked.view(np.uint64) > 2)
+            raise InputError(f"actions[{index}] = {given[index]} is out of range. {ACTION_HELP}")
+        return checked

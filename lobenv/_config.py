@@ -1,0 +1,265 @@
+"""The validated, immutable description of a market and a task."""
+
+import math
+import reprlib
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict, Field, PlainValidator, model_validator
+
+CONFIG_VERSION = 1
+ORDER_KINDS = ("limit", "cancel", "market")
+
+MAX_QUEUE = 500
+MAX_QUANTITY = 1000
+MAX_ORDER_SIZE = 1000
+MAX_TABLE_CELLS = 10_000_000
+MAX_REGENERATION_ROWS = 100_000
+MAX_LAW_ENTRIES = 5_000_000
+MAX_DECISIONS = 1_000_000
+MAX_ORDERS_PER_STEP = 1_000_000
+MAX_MAGNITUDE = 1e9
+
+Count = Annotated[int, Field(ge=1)]
+Number = Annotated[float, Field(ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
+NonNegative = Annotated[float, Field(ge=0, le=MAX_MAGNITUDE)]
+Positive = Annotated[float, Field(gt=0, le=MAX_MAGNITUDE)]
+Bound = Annotated[int, Field(ge=0, le=MAX_MAGNITUDE)]
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        """Copy with changes, which are validated: compiled code trusts a config."""
+        return self.model_validate({**dict(self), **(update or {})})
+
+
+class Regeneration(_Section):
+    """One outcome of an emptied queue."""
+
+    weight: NonNegative = 1.0
+    move: Annotated[int, Field(ge=0, le=1000)]
+    emptied: Count
+    other: Count | None = None
+    when_emptied: tuple[Bound, Bound] | None = None
+    when_other: tuple[Bound, Bound] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.move == 0 and self.other is not None:
+            raise ValueError(f"other = {self.other} beside move = 0: a refill keeps the queue across. Remove other")
+        if self.move > 0 and self.other is None:
+            raise ValueError(f"other is missing: move = {self.move} needs the new size of the queue across. Add it")
+        for name, bounds in (("when_emptied", self.when_emptied), ("when_other", self.when_other)):
+            if bounds and bounds[0] > bounds[1]:
+                raise ValueError(f"{name} = {list(bounds)} holds no size. Write it as [low, high]")
+        return self
+
+    def ranges(self, max_queue: int) -> tuple[int, int, int, int]:
+        """The books that the row matches, as half-open ranges of `emptied - 1` and of `other - 1`."""
+        emptied, other = self.when_emptied or (1, max_queue), self.when_other or (1, max_queue)
+        low, high, other_low, other_high = (
+            min(max(edge, 0), max_queue) for edge in (emptied[0] - 1, emptied[1], other[0] - 1, other[1])
+        )
+        return low, high, other_low, other_high
+
+
+class Market(_Section):
+    """The `[market]` section: other traders' orders, regeneration, spread and fees."""
+
+    max_queue: Annotated[int, Field(ge=1, le=MAX_QUEUE)]
+    spread: Annotated[int, Field(ge=1, le=1_000_000)] = 1
+    impact: NonNegative = 0.0
+    maker_fee: Number = 0.0
+    taker_fee: Number = 0.0
+    tick_size: Positive = 1.0
+    lot_size: Positive = 1.0
+    limit_rate: Any
+    limit_sizes: tuple[NonNegative, ...] | None = None
+    cancel_rate: Any
+    cancel_sizes: tuple[NonNegative, ...] | None = None
+    market_rate: Any
+    market_sizes: tuple[NonNegative, ...] | None = None
+    regeneration: Annotated[tuple[Regeneration, ...], Field(min_length=1, max_length=MAX_REGENERATION_ROWS)]
+
+    def __repr_args__(self) -> Any:
+        return [(name, _Abridged(value)) for name, value in super().__repr_args__()]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        sizes = sum(self._check_order_flow(kind) for kind in ORDER_KINDS)
+        if self.max_queue**2 * sizes > MAX_TABLE_CELLS:
+            raise ValueError(
+                f"max_queue = {self.max_queue} with {sizes} order sizes gives more than the limit of "
+                f"{MAX_TABLE_CELLS:,} rates. Use larger lots, so that queues and orders hold fewer"
+            )
+        self._check_regeneration()
+        return self
+
+    def _check_order_flow(self, kind: str) -> int:
+        """Check one kind's rates and sizes, and return how many sizes it has."""
+        shape = _table_shape(f"{kind}_rate", getattr(self, f"{kind}_rate"), self.max_queue)
+        sizes = getattr(self, f"{kind}_sizes")
+        if sizes is not None and len(shape) == 3:
+            raise ValueError(f"{kind}_sizes stands beside a {kind}_rate that is by size already. Remove {kind}_sizes")
+        if sizes is not None and abs(math.fsum(sizes) - 1) > 1e-9:
+            raise ValueError(f"{kind}_sizes = {reprlib.repr(list(sizes))} sums to {sum(sizes):.12g}. Make it sum to 1")
+        count = shape[2] if len(shape) == 3 else len(sizes or (1.0,))
+        if count > MAX_ORDER_SIZE:
+            raise ValueError(f"{kind} orders have {count} sizes, over the limit of {MAX_ORDER_SIZE}. Use larger lots")
+        return count
+
+    def _check_regeneration(self) -> None:
+        for index, row in enumerate(self.regeneration):
+            for name, lots in (("emptied", row.emptied), ("other", row.other or 1)):
+                if lots > self.max_queue:
+                    raise ValueError(
+                        f"regeneration[{index}].{name} = {lots} is over max_queue. Use 1 to {self.max_queue}"
+                    )
+        ranges = np.array([row.ranges(self.max_queue) for row in self.regeneration if row.weight > 0], int)
+        ranges = ranges.reshape(-1, 4)
+        corners = np.zeros((self.max_queue + 1, self.max_queue + 1), int)
+        for emptied, other, sign in ((0, 2, 1), (1, 2, -1), (0, 3, -1), (1, 3, 1)):
+            np.add.at(corners, (ranges[:, emptied], ranges[:, other]), sign)
+        matches = corners.cumsum(axis=0).cumsum(axis=1)[:-1, :-1]
+        if not matches.all():
+            emptied, other = np.argwhere(matches == 0)[0] + 1
+            raise ValueError(
+                f"regeneration has no row with a positive weight for an emptied queue of {emptied} and {other} lots "
+                "across. Add a row, or widen when_emptied or when_other"
+            )
+        laws = np.ix_(np.setdiff1d(ranges[:, :2], self.max_queue), np.setdiff1d(ranges[:, 2:], self.max_queue))
+        if matches[laws].sum() > MAX_LAW_ENTRIES:
+            raise ValueError(
+                f"regeneration's ranges overlap into more than the limit of {MAX_LAW_ENTRIES:,} outcomes. "
+                "Use fewer rows or fewer distinct ranges"
+            )
+
+    def rates(self, kind: str) -> NDArray[np.float64]:
+        """Orders per second of a kind ("limit", "cancel", "market"), as `[same - 1, other - 1, size - 1]`."""
+        table = np.array(getattr(self, f"{kind}_rate"), float)
+        table = table.reshape(table.shape + (1,) * (3 - table.ndim))
+        table = table * np.array(getattr(self, f"{kind}_sizes") or (1.0,))
+        return np.broadcast_to(table, (self.max_queue, self.max_queue, table.shape[2]))
+
+
+class _Abridged:
+    """Keeps a fitted market's tables from flooding a traceback or a notebook."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __repr__(self) -> str:
+        return reprlib.repr(self.value)
+
+
+def _table_shape(name: str, table: Any, max_queue: int, depth: int = 0) -> tuple[int, ...]:
+    if not isinstance(table, tuple):
+        if isinstance(table, bool) or not isinstance(table, int | float) or not 0 <= table <= MAX_MAGNITUDE:
+            raise ValueError(f"{name} = {reprlib.repr(table)} is not a rate. Use a number from 0 to {MAX_MAGNITUDE:g}")
+        return ()
+    if depth == 3:
+        raise ValueError(f"{name} is a list. Use a number: a table has three levels at most, [same][other][size]")
+    if depth < 2 and len(table) != max_queue:
+        raise ValueError(f"{name} has {len(table)} entries. Give one for each queue size: max_queue = {max_queue}")
+    if not table:
+        raise ValueError(f"{name} is empty. Give a rate for each order size, from 1 lot")
+    shapes = [_table_shape(f"{name}[{index}]", entry, max_queue, depth + 1) for index, entry in enumerate(table)]
+    for index, shape in enumerate(shapes):
+        if shape != shapes[0]:
+            raise ValueError(
+                f"{name} is ragged: entry {index} has shape {shape} and entry 0 has {shapes[0]}. "
+                "Give all entries one shape"
+            )
+    return (len(table), *shapes[0])
+
+
+class Start(_Section):
+    """A given first book. With `ahead`, the whole order rests already."""
+
+    own: Annotated[int, Field(ge=0)]
+    opposite: Count
+    ahead: Annotated[int, Field(ge=0)] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.ahead is None and self.own == 0:
+            raise ValueError("own = 0 leaves the queue empty. Use 1 or more, or add ahead = 0 to rest there alone")
+        if self.ahead is not None and self.ahead > self.own:
+            raise ValueError(f"ahead = {self.ahead} is more than own = {self.own}. Use 0 to {self.own}")
+        return self
+
+
+def _utility(value: Any) -> Any:
+    if callable(value) or (isinstance(value, str) and value in ("identity", "loss_averse", "exponential")):
+        return value
+    raise ValueError(f"{reprlib.repr(value)} is unknown. Use 'identity', 'loss_averse', 'exponential' or a function")
+
+
+def _start(value: Any) -> Any:
+    if isinstance(value, Mapping | Start):
+        return Start.model_validate(value)
+    if isinstance(value, str) and value == "stationary":
+        return value
+    raise ValueError(f"{reprlib.repr(value)} is no start. Use 'stationary' or a table such as {{own = 5, opposite = 2}}")
+
+
+class Task(_Section):
+    """The `[task]` section: what to trade, by when, and how it is scored."""
+
+    quantity: Annotated[int, Field(ge=1, le=MAX_QUANTITY)] = 1
+    side: Literal["buy", "sell"] = "buy"
+    horizon: Annotated[float, Field(ge=1e-9, le=MAX_MAGNITUDE)]
+    interval: Annotated[float, Field(ge=1e-12, le=MAX_MAGNITUDE)]
+    decisions: Literal["fixed", "event"] = "fixed"
+    waiting_cost: NonNegative = 0.0
+    utility: Annotated[str | Callable[[float], float], PlainValidator(_utility)] = "identity"
+    aversion: Positive = 1.0
+    benchmark: Literal["long_run", "arrival"] = "long_run"
+    start: Annotated[Literal["stationary"] | Start, PlainValidator(_start)] = "stationary"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.grid_size > MAX_DECISIONS:
+            raise ValueError(
+                f"horizon = {self.horizon:g} and interval = {self.interval:g} give {self.grid_size:,} decisions, "
+                f"over the limit of {MAX_DECISIONS:,}. Lengthen interval or shorten horizon"
+            )
+        return self
+
+    @property
+    def grid_size(self) -> int:
+        """How many grid times there are."""
+        return max(1, math.ceil(self.horizon / self.interval - 1e-9))
+
+    @property
+    def tracks_gain(self) -> bool:
+        """Whether the gain so far is part of the state and the observation."""
+        return self.utility != "identity" and not (self.quantity == 1 and self.benchmark == "long_run")
+
+
+class Config(_Section):
+    """A market and a task. Make one with `load_config`."""
+
+    market: Market
+    task: Task
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        market, task = self.market, self.task
+        if isinstance(task.start, Start) and max(task.start.own, task.start.opposite) > market.max_queue:
+            raise ValueError(
+                f"task.start has own = {task.start.own} and opposite = {task.start.opposite}. "
+                f"Keep both within max_queue = {market.max_queue}"
+            )
+        busiest = 2 * np.max(sum(market.rates(kind).sum(axis=2) for kind in ORDER_KINDS))
+        orders = busiest * min(task.interval, task.horizon)
+        if orders > MAX_ORDERS_PER_STEP:
+            raise ValueError(
+                f"task.interval = {task.interval:g} holds up to {orders:.3g} orders, over the limit of "
+                f"{MAX_ORDERS_PER_STEP:,} a step. Shorten it, and check that the rates are per second"
+            )
+        return self
