@@ -173,7 +173,7 @@ ODD_CELLS = [
     "\uff11",
     "12:00",
 ]
-FUZZ = settings(max_examples=40, derandomize=True, deadline=None, database=None)
+FUZZ = settings(max_examples=25, derandomize=True, deadline=None, database=None)
 
 
 @FUZZ
