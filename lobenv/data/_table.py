@@ -18,6 +18,7 @@ _HEAD_LINES = 100
 _HEAD_BYTES = 2**20
 _NUMBER_LIKE = re.compile(r"[-+−(]?[.,]?\d[\d\s.,:/+\-−eETZ')]*")
 _NEWLINE, _QUOTE = ord("\n"), ord('"')
+_UNCLOSED = -1  # in place of a count of fields, for a row that the file ends inside
 _POLARS_FAILURES = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
 
 Wanted = Mapping[int, type[pl.DataType]]
@@ -145,6 +146,8 @@ def _rectangle(label: str, body: bytes, separator: str, width: int, first_line: 
     text = np.frombuffer(body, np.uint8)
     ends, fields, lines = _measure_rows(text, ord(separator))
     lines += first_line
+    if fields[-1] == _UNCLOSED:
+        raise InputError(f"{label}, row {lines[-1]}: a quotation mark is never closed. Repair or remove the row.")
     filled = fields > 0
     ragged = np.flatnonzero(filled & (fields != width))
     if ragged.size:
@@ -182,6 +185,6 @@ def _measure_rows(text: np.ndarray, separator: int) -> tuple[np.ndarray, np.ndar
                 quoted = not quoted
             else:
                 count += (byte == separator) & (not quoted)
-        ends[rows], fields[rows] = position, count * filled
+        ends[rows], fields[rows] = position, _UNCLOSED if quoted else count * filled
         rows += 1
     return ends[:rows], fields[:rows], lines[:rows]

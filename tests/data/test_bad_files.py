@@ -38,6 +38,7 @@ def set_cell(path, row, column, value):
         ("lean", 1, "#N/A", "bid is '#N/A', not a number"),
         ("tardis", 5, "inf", "ask is 'inf', not a number"),
         ("tardis", 2, "1709649000", "time is .*not in us"),
+        ("tardis", 7, '"', "a quotation mark is never closed"),
         ("binance", 2, "1,5", "8 field"),
     ],
 )
