@@ -1,0 +1,3 @@
+from agents._baselines import baselines
+
+__all__ = ["baselines"]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from exact._kernels import Mix
+from exact._kernels import GENERATOR, Mix
 from exact._mdp import MDP
 from exact._space import Indices, Values
 from exact._uniformisation import Integrator
@@ -15,7 +15,6 @@ from lobenv._rules import MARKET
 
 WORKING_BYTES = 30 * 8  # a state, its observation included
 _ONCE_MORE = Mix(stay=0.0, flow=1.0, add=1.0)
-_JUMPS_ONLY = Mix(stay=0.0, flow=1.0, add=0.0)
 
 
 class Decisions(NamedTuple):
@@ -89,7 +88,7 @@ class ForwardPass:
         return mdp.forward(_ONCE_MORE, seconds, seconds, mass, mdp.new())
 
     def _arrivals(self, mass: Values) -> Values:
-        return self._mdp.forward(_JUMPS_ONLY, mass, self._zeros, self._zeros, self._mdp.new())
+        return self._mdp.forward(GENERATOR, mass, self._zeros, self._zeros, self._mdp.new())
 
     def _jump_and_decide(self, mix: Mix, reached: Values, held: Values, added: Values, out: Values) -> Values:
         decided = self._mdp.follow(self._arrivals(reached), self._probabilities)[0]

@@ -5,15 +5,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from exact._simd import PACK, load, multiply_add, repeat, store
 from lobenv._compile import kernel
 from lobenv._rules import CANCEL, LIMIT, MARKET
 
 TIE = 1e-12
-LINKS_PER_PASS = 4
+LINKS_PER_PASS = 2
 ALONE = -1  # in place of a row: cancelling empties the queue
 
 # One order's effect on a whole row: where in a layer the values to read start, and where in `rates` their rates do.
-LINK = np.dtype([("values", np.uint64), ("rates", np.uint64)])
+LINK = np.dtype([("values", np.int64), ("rates", np.int64)])
 
 # One entry of a sparse matrix between states and regeneration draws. `shift` moves along the gain axis.
 ENTRY = np.dtype([("draw", np.int64), ("place", np.int64), ("shift", np.int64), ("weight", float)])
@@ -26,7 +27,7 @@ class Stencil(NamedTuple):
     start: NDArray[np.int64]
     links: NDArray[Any]
     rates: NDArray[np.float64]
-    leaving: NDArray[np.uint64]  # [row], where in `rates` the total rates of all orders that happen start
+    leaving: NDArray[np.int64]  # [row], where in `rates` the total rates of all orders that happen start
 
 
 class Choices(NamedTuple):
@@ -47,30 +48,47 @@ class Mix(NamedTuple):
     add: float
 
 
+GENERATOR = Mix(stay=0.0, flow=1.0, add=0.0)
+
+
+@kernel
+def _jumps(stencil: Stencil, row: int, reached: Any, offset: int, column: int) -> Any:
+    """The sum over a row's links, for one pack of columns. Two sums run side by side, to hide their latency."""
+    even = odd = repeat(0.0)
+    for link in range(np.uint64(stencil.start[row]), np.uint64(stencil.start[row + 1]), np.uint64(LINKS_PER_PASS)):
+        a, b = stencil.links[np.uint64(link)], stencil.links[np.uint64(link + 1)]
+        even = multiply_add(load(stencil.rates, a.rates + column), load(reached, a.values + offset), even)
+        odd = multiply_add(load(stencil.rates, b.rates + column), load(reached, b.values + offset), odd)
+    return multiply_add(repeat(1.0), even, odd)
+
+
 @kernel
 def apply_stencil(
     first: int, end: int, stencil: Stencil, mix: Mix, reached: Any, held: Any, added: Any, out: Any
 ) -> None:
-    """Write `mix` of the inputs to `out`, for the rows `range(first, end)` counted over all layers.
-
-    Indices are unsigned, which spares the check for negative ones and lets the inner loops run as SIMD.
-    """
-    width, rates, row_count = np.uint64(stencil.width), stencil.rates, len(stencil.leaving)
+    """Write `mix` of the inputs to `out`, which is none of them, for the rows `range(first, end)` over all layers."""
+    width, row_count = stencil.width, len(stencil.leaving)
     layer, row = divmod(first, row_count)
     for counted in range(first, end):
-        here, base = np.uint64(counted) * width, np.uint64(layer * row_count) * width
-        leaving = stencil.leaving[row]
-        for i in range(width):
-            out[here + i] = (mix.stay - mix.flow * rates[leaving + i]) * held[here + i] + mix.add * added[here + i]
-        for link in range(stencil.start[row], stencil.start[row + 1], LINKS_PER_PASS):
-            a, b, c, d = stencil.links[link], stencil.links[link + 1], stencil.links[link + 2], stencil.links[link + 3]
-            rates_a, rates_b, rates_c, rates_d = a.rates, b.rates, c.rates, d.rates
-            from_a, from_b, from_c, from_d = base + a.values, base + b.values, base + c.values, base + d.values
-            for i in range(width):
-                out[here + i] += mix.flow * (
-                    (rates[rates_a + i] * reached[from_a + i] + rates[rates_b + i] * reached[from_b + i])
-                    + (rates[rates_c + i] * reached[from_c + i] + rates[rates_d + i] * reached[from_d + i])
-                )
+        base, leaving = layer * row_count * width, stencil.leaving[row]
+        if width < PACK:
+            for column in range(width):
+                here = counted * width + column
+                flow = -stencil.rates[leaving + column] * held[here]
+                for link in stencil.links[stencil.start[row] : stencil.start[row + 1]]:
+                    flow += (
+                        stencil.rates[np.uint64(link.rates + column)] * reached[np.uint64(base + link.values + column)]
+                    )
+                out[here] = mix.stay * held[here] + mix.flow * flow + mix.add * added[here]
+        else:
+            for unclipped in range(0, width, PACK):
+                column = min(unclipped, width - PACK)  # the last pack overlaps the one before it
+                here = counted * width + column
+                kept = multiply_add(repeat(-mix.flow), load(stencil.rates, leaving + column), repeat(mix.stay))
+                total = multiply_add(kept, load(held, here), repeat(0.0))
+                total = multiply_add(repeat(mix.add), load(added, here), total)
+                jumps = _jumps(stencil, row, reached, base + column, column)
+                store(out, here, multiply_add(repeat(mix.flow), jumps, total))
         layer, row = (layer + 1, 0) if row + 1 == row_count else (layer, row + 1)
 
 

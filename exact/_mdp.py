@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from exact import _kernels as kernels
-from exact._kernels import Mix, Stencil
+from exact._kernels import GENERATOR, Mix, Stencil
 from exact._orders import OrderStencils
 from exact._payoffs import actions_of, chance_of, make_entries
 from exact._space import Indices, StateSpace, Values
@@ -22,7 +22,6 @@ from lobenv._tables import regeneration_laws
 from lobenv._threads import run_in_parts, thread_count
 
 _STATES_PER_THREAD = 50_000  # with fewer, waking a thread costs more than it saves
-GENERATOR = Mix(stay=0.0, flow=1.0, add=0.0)
 
 
 class MDP:

@@ -124,4 +124,4 @@ class OrderStencils:
         start = np.concatenate([[0], np.cumsum(counts + -counts % LINKS_PER_PASS)])
         links, (_, slots) = np.zeros(start[-1], LINK), ranges_from(start[:-1], counts)
         links["values"][slots], links["rates"][slots] = values[by_row], rates[by_row]
-        return Stencil(width, start, links, self._rates, (self._leaving_line * width).astype(np.uint64))
+        return Stencil(width, start, links, self._rates, self._leaving_line * width)

@@ -11,19 +11,22 @@ from numpy.typing import ArrayLike, NDArray
 from lobenv._chain import book_chain
 from lobenv._compile import bind
 from lobenv._config import Config, Market, Start
+from lobenv._crew import Crew
+from lobenv._episode import EPISODE, FILL, REPORT, START, Results, Tables
 from lobenv._errors import InputError
+from lobenv._lanes import new_lanes, pack_orders
 from lobenv._loading import load_config
 from lobenv._observation import observation_size, size_codes
 from lobenv._outcomes import Books, make_books
-from lobenv._random import ALIAS, fill_alias_table, seed_streams
+from lobenv._random import alias_table, seed_streams
 from lobenv._rules import LIMIT, Book
-from lobenv._simulate import EPISODE, FILL, REPORT, START, Results, Tables, begin_episodes, pack_orders, step_episodes
+from lobenv._simulate import CHUNK, begin_episodes, step_episodes
 from lobenv._tables import order_flow, regeneration_laws, terms_of
-from lobenv._threads import run_in_parts, thread_count
+from lobenv._threads import thread_count
 from lobenv._utility import apply_utility
 
 MAX_ENVS = 10_000_000
-_ENVS_PER_THREAD = 1024  # with fewer, waking a thread costs more than it saves
+_ENVS_PER_THREAD = 1024  # with fewer, a thread costs more than it saves
 ACTION_HELP = "Use 0 (cancel), 1 (limit) or 2 (market)."
 
 
@@ -35,13 +38,11 @@ def simulator_tables(market: Market) -> Tables:
     queue_reached = np.indices((cap, cap))[orders["side"]] + 1
     rates[(orders["kind"] == LIMIT)[:, None, None] & (queue_reached + orders["size"][:, None, None] > cap)] = 0
     weights = np.ascontiguousarray(rates.reshape(len(orders), cap * cap).T)
-    next_order = np.zeros(weights.shape, ALIAS)
-    if len(orders):
-        fill_alias_table(next_order, weights, pack_orders(orders))
+    next_order = alias_table(weights, pack_orders(orders)) if len(orders) else np.zeros((cap * cap, 1), np.int64)
     with np.errstate(divide="ignore", over="ignore"):
         mean_wait = 1 / weights.sum(axis=1)
     long_run_move = book_chain(market).long_run_move.flatten()
-    return Tables(mean_wait, next_order, regeneration_laws(market), long_run_move, size_codes(cap))
+    return Tables(mean_wait, next_order.ravel(), regeneration_laws(market), long_run_move, size_codes(cap))
 
 
 def first_books(config: Config) -> tuple[Books, NDArray[np.float64]]:
@@ -88,11 +89,13 @@ class Batch:
         self.starts = _start_table(self.config)
         self._observation_shape = (self.size, observation_size(self.config))
         self._no_fills = np.empty((self.size, 0), FILL)
-        self._threads = min(thread_count(), self.size // _ENVS_PER_THREAD)
+        threads = max(1, min(thread_count(), self.size // _ENVS_PER_THREAD))
+        self._lanes = new_lanes(threads)
         self._everyone = np.ones(self.size, bool)
         actions, results = np.zeros(self.size, np.int64), self.new_results()
         shared = (self.starts, self.terms, self.tables)
-        self.step_kernel = bind(step_episodes, 0, 0, self.episodes, actions, *shared, results)
+        chunks = -(-self.size // CHUNK)
+        self._crew = Crew(step_episodes, threads, chunks, self.episodes, actions, *shared, results, self._lanes)
         self._begin_kernel = bind(begin_episodes, self.episodes, self._everyone, *shared, results.observations)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -148,16 +151,13 @@ class Batch:
 
     def step(self, actions: ArrayLike) -> Results:
         """Step every episode into fresh arrays. One that has ended begins again instead."""
-        checked, results = self._checked_actions(actions), self.new_results()
-        arguments = (self.episodes, checked, self.starts, self.terms, self.tables, results)
-        run_in_parts(self.step_kernel, self.size, self._threads, *arguments)
-        if not self.terms.linear:
-            self.add_utility(results)
-        return results
+        return self.step_into(self._checked_actions(actions), self.new_results())
 
-    def add_utility(self, results: Results) -> None:
-        ended = results.terminated
-        results.rewards[ended] += apply_utility(self.config.task, results.reports["gain"][ended])
+    def step_into(self, checked_actions: NDArray[np.int64], results: Results) -> Results:
+        self._crew.run(self.episodes, checked_actions, self.starts, self.terms, self.tables, results, self._lanes)
+        if not self.terms.linear and (ended := results.terminated).any():
+            results.rewards[ended] += apply_utility(self.config.task, results.reports["gain"][ended])
+        return results
 
     def _checked_actions(self, actions: ArrayLike) -> NDArray[np.int64]:
         given = np.asarray(actions)

@@ -12,14 +12,14 @@ import numba
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # numba notices a change in a kernel's own file only, not in the files whose functions it inlines.
-_INLINED_SOURCES = ("_compile.py", "_rules.py", "_random.py", "_observation.py")
+_INLINED_MODULES = ("compile", "crew", "episode", "lanes", "observation", "random", "rules", "tables")
 
 
 def _cache_folder() -> str | None:
     """A writable folder outside the installation, or None if there is none."""
     digest = hashlib.sha256()
-    for name in _INLINED_SOURCES:
-        digest.update(Path(__file__).with_name(name).read_bytes())
+    for name in _INLINED_MODULES:
+        digest.update(Path(__file__).with_name(f"_{name}.py").read_bytes())
     root = numba.config.CACHE_DIR or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     folder = os.path.join(root, "lobtactic", digest.hexdigest()[:16])
     try:

@@ -204,7 +204,9 @@ def _start(value: Any) -> Any:
         return Start.model_validate(value)
     if isinstance(value, str) and value == "stationary":
         return value
-    raise ValueError(f"{reprlib.repr(value)} is no start. Use 'stationary' or a table such as {{own = 5, opposite = 2}}")
+    raise ValueError(
+        f"{reprlib.repr(value)} is no start. Use 'stationary' or a table such as {{own = 5, opposite = 2}}"
+    )
 
 
 class Task(_Section):

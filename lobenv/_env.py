@@ -10,11 +10,11 @@ from gymnasium.error import ResetNeeded
 from numpy.typing import NDArray
 
 from lobenv._batch import ACTION_HELP, Batch, checked_seed
+from lobenv._episode import FILL, FILL_REASONS
 from lobenv._errors import InputError
 from lobenv._loading import ConfigLike, load_config
 from lobenv._observation import observation_space
 from lobenv._render import RENDER_MODES, checked_render_mode, render
-from lobenv._simulate import FILL, FILL_REASONS
 
 
 def checked_action(action: Any) -> int:
@@ -99,7 +99,7 @@ class LOBTacticEnv(gym.Env[NDArray[np.float32], int]):
         if not self._running:
             raise ResetNeeded(f"step() {'after the end' if batch.started else 'before reset()'}. Call reset() first.")
         self._action[0] = checked_action(action)
-        batch.step_kernel(0, 1, batch.episodes, self._action, batch.starts, batch.terms, batch.tables, results)
+        batch.step_into(self._action, results)
         limit_lots, market_lots, deadline_lots, fill_count, mid, time, gain, shortfall = results.reports.item(0)
         info = {
             "limit_lots": limit_lots,
@@ -113,8 +113,6 @@ class LOBTacticEnv(gym.Env[NDArray[np.float32], int]):
         if terminated:
             self._running = False
             info.update(gain=gain, shortfall=shortfall, execution_time=time)
-            if not batch.terms.linear:
-                batch.add_utility(results)
         return results.observations[0].copy(), results.rewards.item(0), terminated, False, info
 
     def _fills(self, count: int) -> list[dict[str, Any]]:

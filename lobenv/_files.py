@@ -81,3 +81,15 @@ def write_text(path: PathLike, text: str) -> None:
     """Write UTF-8 text atomically."""
     with atomic_write(path) as file:
         file.write(text.encode())
+
+
+def check_writable(path: PathLike, overwrite: bool, option: str) -> None:
+    """Refuse a file that exists, unless `option` asked for it to be replaced, or that could not be written."""
+    target = Path(path)
+    if os.path.isdir(target):
+        raise InputError(f"{target} is a folder, where a file is to be written. Choose another path.")
+    if os.path.exists(target) and not overwrite:
+        raise InputError(f"{target} exists already. Choose another place, or pass {option} to replace it.")
+    nearest = next(folder for folder in target.absolute().parents if os.path.exists(folder))
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise InputError(f"Cannot write {target}: {nearest} is not a writable folder. Choose another path.")

@@ -14,6 +14,7 @@ from pydantic import BaseModel, ValidationError
 from lobenv._config import CONFIG_VERSION, Config, Market, Regeneration, Start, Task
 from lobenv._errors import InputError
 from lobenv._files import PathLike, read_text, write_text
+from lobenv._text import printable
 
 ConfigLike = Config | PathLike | Mapping[str, Any]
 
@@ -184,8 +185,7 @@ def save_config(config: ConfigLike, path: PathLike, comment: str = "") -> None:
     config = load_config(config)
     if callable(config.task.utility):
         raise InputError("A Python function cannot be saved as task.utility. Save with a named utility instead.")
-    printable = ("".join(c if c.isprintable() else " " for c in line) for line in comment.splitlines())
-    lines = [f"# {line}".rstrip() for line in printable]
+    lines = [f"# {printable(line)}".rstrip() for line in comment.splitlines()]
     document = config_to_dict(config)
     lines.append(f"version = {document.pop('version')}")
     for section, keys in document.items():

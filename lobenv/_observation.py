@@ -57,10 +57,10 @@ def write_observation(row: Any, book: Book, time_left: float, gain: float, terms
     own = book.ahead + book.behind
     behind = book.behind * (book.resting > 0)
     queue = own + book.resting
-    row[AHEAD] = codes[own - behind]
-    row[BEHIND] = codes[behind]
-    row[OWN_LOTS] = codes[own]
-    row[OPPOSITE_LOTS] = codes[book.opposite]
+    row[AHEAD] = codes[np.uint64(own - behind)]
+    row[BEHIND] = codes[np.uint64(behind)]
+    row[OWN_LOTS] = codes[np.uint64(own)]
+    row[OPPOSITE_LOTS] = codes[np.uint64(book.opposite)]
     row[IMBALANCE] = (queue - book.opposite) / (queue + book.opposite)
     row[RESTING] = 2 * (book.resting > 0) - 1
     row[LEFT] = 2 * book.left / terms.quantity - 1

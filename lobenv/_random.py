@@ -11,24 +11,8 @@ from lobenv._compile import compiled, kernel
 # The state of an SFC64 generator, the same as numpy.random.SFC64.
 STREAM_FIELDS = [(name, np.uint64) for name in ("word_a", "word_b", "word_c", "counter")]
 
-# One column of an alias table: `choice` stands if a 32-bit draw is under `threshold`, and `alias` otherwise.
-ALIAS = np.dtype([("threshold", np.uint32), ("choice", np.uint16), ("alias", np.uint16)])
-
-_LAYERS = 256
-_TAIL_START = 7.69711747013104972  # for 256 layers; Marsaglia and Tsang (2000), "The ziggurat method"
-
-
-def _ziggurat_edges() -> NDArray[np.float64]:
-    """Right edges of layers of equal area under exp(-x), from the base up. The base holds the tail too."""
-    area = (_TAIL_START + 1) * math.exp(-_TAIL_START)
-    edges = [_TAIL_START + 1, _TAIL_START]
-    while len(edges) < _LAYERS:
-        edges.append(-math.log(math.exp(-edges[-1]) + area / edges[-1]))
-    return np.array([*edges, 0.0])
-
-
-_EDGES = _ziggurat_edges()
-_HEIGHTS = np.exp(-_EDGES)
+_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+_LOG_2 = math.log(2)
 
 
 def seed_streams(streams: NDArray[Any], seed: int | None) -> None:
@@ -39,50 +23,55 @@ def seed_streams(streams: NDArray[Any], seed: int | None) -> None:
 
 
 @kernel
-def next_word(stream: Any) -> Any:
-    a, b, c = stream.word_a, stream.word_b, stream.word_c
-    word = a + b + stream.counter
-    stream.counter += np.uint64(1)
-    stream.word_a = b ^ (b >> np.uint64(11))
-    stream.word_b = c + (c << np.uint64(3))
-    stream.word_c = ((c << np.uint64(24)) | (c >> np.uint64(40))) + word
-    return word
-
-
-@kernel
-def _fraction(word: Any) -> Any:
-    return np.int64(word >> np.uint64(11)) * 2.0**-53
+def advance(a: Any, b: Any, c: Any, counter: Any) -> tuple[Any, Any, Any, Any, Any]:
+    """The next 64-bit word, and the state after it."""
+    word = a + b + counter
+    rotated = (c << np.uint64(24)) | (c >> np.uint64(40))
+    return word, b ^ (b >> np.uint64(11)), c + (c << np.uint64(3)), rotated + word, counter + np.uint64(1)
 
 
 @kernel
 def uniform(stream: Any) -> float:
-    return _fraction(next_word(stream))
+    word, stream.word_a, stream.word_b, stream.word_c, stream.counter = advance(
+        stream.word_a, stream.word_b, stream.word_c, stream.counter
+    )
+    return np.int64(word >> np.uint64(11)) * 2.0**-53
 
 
 @kernel
-def exponential(stream: Any) -> float:
-    """A unit exponential by the ziggurat method, which seldom needs a logarithm."""
-    skipped = 0.0
-    while True:
-        word = next_word(stream)
-        layer = word & np.uint64(_LAYERS - 1)
-        above = layer + np.uint64(1)
-        x = _fraction(word) * _EDGES[layer]
-        if x < _EDGES[above]:
-            return skipped + x
-        if layer == 0:
-            skipped += _TAIL_START  # the tail is the same law again, shifted
-        elif _HEIGHTS[layer] + uniform(stream) * (_HEIGHTS[above] - _HEIGHTS[layer]) < math.exp(-x):
-            return skipped + x
+def exponential(word: Any) -> float:
+    """Minus the logarithm of a uniform in (0, 1], to within 1e-13.
+
+    Unlike the C library's logarithm, this arithmetic runs as SIMD and gives the same bits on every machine.
+    """
+    bits = np.float64(np.int64(word >> np.uint64(11)) + 1).view(np.int64)
+    exponent = (bits - _SQRT_HALF_BITS) >> 52
+    mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
+    ratio = (mantissa - 1) / (mantissa + 1)  # log(mantissa) = 2 atanh(ratio), and |ratio| < 0.18
+    r2 = ratio * ratio
+    r4 = r2 * r2
+    # In pairs rather than by Horner's rule, whose one long chain would keep the processor waiting.
+    low = (1 + r2 * (1 / 3)) + r4 * (1 / 5 + r2 * (1 / 7))
+    high = (1 / 9 + r2 * (1 / 11)) + r4 * (1 / 13 + r2 * (1 / 15))
+    series = low + (r4 * r4) * high
+    return (53 - exponent) * _LOG_2 - 2 * ratio * series
 
 
 @kernel
-def draw_alias(stream: Any, table: Any, row: int) -> Any:
-    """Draw from one row of an alias table."""
-    word = next_word(stream)
-    column = table[np.uint64(row), ((word >> np.uint64(32)) * np.uint64(table.shape[1])) >> np.uint64(32)]
-    choice, alias = np.int64(column.choice), np.int64(column.alias)
-    return alias + (choice - alias) * (np.uint32(word) < column.threshold)
+def alias_column(word: Any, width: int) -> Any:
+    """The high half of a word picks a column of an alias table."""
+    return np.int64(((word >> np.uint64(32)) * np.uint64(width)) >> np.uint64(32))
+
+
+@kernel
+def alias_label(word: Any, cell: int) -> int:
+    """The low half picks one of the two labels in that column's cell."""
+    return cell >> 32 & 0xFFFF if np.int64(word) & 0xFFFFFFFF < cell & 0xFFFFFFFF else cell >> 48 & 0xFFFF
+
+
+@kernel
+def _alias_cell(own_share: float, label: int, alias: int) -> int:
+    return min(round(own_share * 2.0**32), 0xFFFFFFFF) | label << 32 | alias << 48
 
 
 @kernel
@@ -99,9 +88,9 @@ def draw_cumulative(stream: Any, outcomes: Any, first: int, end: int) -> int:
 
 
 @compiled
-def fill_alias_table(table: Any, weights: NDArray[np.float64], labels: NDArray[np.int64]) -> None:
-    """Vose's construction, for each row of weights. A label without weight is never drawn."""
-    width = len(labels)
+def alias_table(weights: NDArray[np.float64], labels: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Vose's construction, for each row of weights. Labels have 16 bits, and one without weight is never drawn."""
+    table, width = np.empty(weights.shape, np.int64), len(labels)
     for row in range(len(weights)):
         total = weights[row].sum()
         height = weights[row] / total * width if total > 0 else np.ones(width)
@@ -109,13 +98,11 @@ def fill_alias_table(table: Any, weights: NDArray[np.float64], labels: NDArray[n
         short = [column for column in range(width) if height[column] < 1]
         tall = [column for column in range(width) if height[column] >= 1]
         for column in range(width):
-            cell = table[row, column]
-            cell.threshold = 0
-            cell.choice = cell.alias = labels[column] if height[column] > 0 else tallest
+            table[row, column] = _alias_cell(0.0, 0, labels[column] if height[column] > 0 else tallest)
         while short and tall:
             column, donor = short.pop(), tall[-1]
-            cell = table[row, column]
-            cell.threshold, cell.alias = min(round(height[column] * 2.0**32), 2**32 - 1), labels[donor]
+            table[row, column] = _alias_cell(height[column], labels[column], labels[donor])
             height[donor] -= 1 - height[column]
             if height[donor] < 1:
                 short.append(tall.pop())
+    return table

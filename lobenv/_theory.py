@@ -94,7 +94,9 @@ class MarketAnalysis:
         start = np.zeros(self._shape)
         start[bid - 1, ask - 1] = 1
         seconds = self._until_emptied.solve(start.ravel(), transpose=True)
-        return FirstDepletion(*((seconds * self._chain.emptying[side]).reshape(self._shape) for side in (OWN, OPPOSITE)))
+        return FirstDepletion(
+            *((seconds * self._chain.emptying[side]).reshape(self._shape) for side in (OWN, OPPOSITE))
+        )
 
     @cached_property
     def convergence_rate(self) -> float:

@@ -3,6 +3,7 @@
 import os
 import threading
 from collections.abc import Callable
+from functools import partial
 from queue import SimpleQueue
 from typing import Any
 
@@ -32,14 +33,17 @@ def thread_count() -> int:
     return int(setting)
 
 
-def _work(jobs: SimpleQueue[Any]) -> None:
+def _work(jobs: SimpleQueue[Callable[[], None]]) -> None:
     while True:
-        function, arguments, finished = jobs.get()
-        try:
-            finished.put(function(*arguments))
-        except Exception as error:
-            finished.put(error)
-        del function, arguments, finished  # or the last job's arrays would live on
+        jobs.get()()
+
+
+def submit(job: Callable[[], None], workers: int) -> None:
+    """Run a job, which must not raise, on a pool of at least this many threads."""
+    while len(_workers) < workers:
+        _workers.append(threading.Thread(target=_work, args=(_jobs,), name="lobtactic", daemon=True))
+        _workers[-1].start()
+    _jobs.put(job)
 
 
 def run_in_parts(function: Callable[..., None], count: int, parts: int, *arguments: Any) -> None:
@@ -47,15 +51,17 @@ def run_in_parts(function: Callable[..., None], count: int, parts: int, *argumen
     if parts <= 1:
         function(0, count, *arguments)
         return
-    while len(_workers) < parts - 1:
-        _workers.append(threading.Thread(target=_work, args=(_jobs,), name="lobtactic", daemon=True))
-        _workers[-1].start()
     finished: SimpleQueue[Exception | None] = SimpleQueue()
+
+    def run(part: int) -> None:
+        try:
+            function(count * part // parts, count * (part + 1) // parts, *arguments)
+            finished.put(None)
+        except Exception as error:
+            finished.put(error)
+
     for part in range(1, parts):
-        _jobs.put((function, (count * part // parts, count * (part + 1) // parts, *arguments), finished))
-    try:
-        function(0, count // parts, *arguments)
-    finally:
-        errors = [finished.get() for _ in range(1, parts)]
-    for error in filter(None, errors):
+        submit(partial(run, part), parts - 1)
+    run(0)
+    for error in filter(None, [finished.get() for _ in range(parts)]):
         raise error

@@ -1,0 +1,33 @@
+"""A million states and ten million. Each solve has a process of its own, as peak memory belongs to a process."""
+
+import tomllib
+from statistics import median
+
+import exact
+from benchmarks.timing import REFERENCE, in_new_process, peak_gigabytes, report, seconds
+
+
+def measure(max_queue: int) -> tuple[float, float]:
+    """Seconds and peak gigabytes, interpreter included, for `large.toml` with its rates extended flat."""
+    config = tomllib.loads((REFERENCE / "large.toml").read_text())
+    market = config["market"]
+    for key in ("limit_rate", "cancel_rate", "market_rate"):
+        market[key] += market[key][-1:] * (max_queue - market["max_queue"])
+    market["max_queue"] = max_queue
+    exact.solve("paper")  # loads the compiled code
+    elapsed = seconds(lambda: exact.solve(config, progress=False))
+    return elapsed, peak_gigabytes()
+
+
+def main() -> None:
+    runs = [in_new_process(measure, max_queue) for max_queue in [80, 170] * 3]
+    (time, memory), (big_time, big_memory) = (
+        [median(column) for column in zip(*runs[i::2], strict=True)] for i in (0, 1)
+    )
+    report("a million states", f"{time:.1f} s, {memory:.2f} GB", "15 s and 1.5 GB", time <= 15 and memory <= 1.5)
+    report(
+        "ten million states",
+        f"{big_time:.1f} s, {big_memory:.2f} GB, {big_time / time:.1f}x the time, {big_memory / memory:.1f}x the memory",
+        "12x",
+        max(big_time / time, big_memory / memory) <= 12,
+    )
