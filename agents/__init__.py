@@ -1,3 +1,43 @@
-from agents._baselines import baselines
+"""Baselines, learners, and their comparison with the exact optimum.
 
-__all__ = ["baselines"]
+- `baselines`: `join`, `cross`, `wait` and `random`.
+- `make_vec_env`: the compiled batch as a Stable-Baselines3 `VecEnv`.
+- `train`, `save_agent`, `load_agent`: PPO, A2C, DQN and tabular Q-learning, with tuned settings.
+- `RegretCallback`: exact learning curves for your own Stable-Baselines3 model.
+- `compare`, `Comparison`: policies beside the optimum and the baselines.
+- `simulate`: a policy's value by Monte Carlo.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from agents._baselines import baselines
+from agents._compare import Comparison, compare
+from agents._simulate import simulate
+from agents._storage import load_agent, save_agent
+from agents._train import train
+
+if TYPE_CHECKING:
+    from agents._callback import RegretCallback
+    from agents._vec_env import make_vec_env
+
+__all__ = [
+    "Comparison",
+    "RegretCallback",
+    "baselines",
+    "compare",
+    "load_agent",
+    "make_vec_env",
+    "save_agent",
+    "simulate",
+    "train",
+]
+
+# These two load torch, which takes seconds, so they are imported when they are first used.
+_LATE = {"RegretCallback": "agents._callback", "make_vec_env": "agents._vec_env"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LATE:
+        raise AttributeError(f"module 'agents' has no attribute {name!r}")
+    return getattr(import_module(_LATE[name]), name)

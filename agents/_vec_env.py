@@ -26,7 +26,8 @@ class LOBTacticVecEnv(VecEnv):
         self.config, self.batch = config, Batch(config, n_envs)
         self.render_mode = checked_render_mode(render_mode)
         super().__init__(self.batch.size, observation_space(config), spaces.Discrete(3))
-        self.metadata = {"render_modes": RENDER_MODES, "render_fps": 4}
+        self.metadata = {"render_modes": RENDER_MODES}
+        self._blank_infos: list[dict[str, Any]] = [{} for _ in range(n_envs)]
         self._returns, self._lengths = np.zeros(n_envs), np.zeros(n_envs, np.int64)
         self._created = time.time()
 
@@ -56,7 +57,9 @@ class LOBTacticVecEnv(VecEnv):
         observations, rewards, terminated, reports, _ = self.batch.step(self._actions)
         self._returns += rewards
         self._lengths += 1
-        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        if any(self._blank_infos):  # a wrapper wrote into them; otherwise they serve again, as making them is slow
+            self._blank_infos = [{} for _ in range(self.num_envs)]
+        infos = self._blank_infos.copy()
         ended = np.flatnonzero(terminated)
         if len(ended):
             age, last = time.time() - self._created, reports[ended]
@@ -95,7 +98,7 @@ class LOBTacticVecEnv(VecEnv):
 
     def env_method(self, method_name: str, *arguments: Any, indices: VecEnvIndices = None, **keywords: Any) -> Any:
         raise InputError(
-            f"Cannot call {method_name}: the batch has no env objects. Use Stable-Baselines3's own make_vec_env for that."
+            f"Cannot call {method_name}: the batch has no env objects. Use Stable-Baselines3's make_vec_env."
         )
 
     def env_is_wrapped(self, wrapper_class: type[Any], indices: VecEnvIndices = None) -> list[bool]:
@@ -110,7 +113,7 @@ def make_vec_env(
     render_mode: str | None = None,
     **task: Any,
 ) -> LOBTacticVecEnv:
-    """A Stable-Baselines3 `VecEnv` over one compiled batch. Train on it with `gamma=1.0`: the problem has no discount."""
+    """A Stable-Baselines3 `VecEnv` over one compiled batch. Train with `gamma=1.0`: there is no discount."""
     env = LOBTacticVecEnv(load_config(config, **task), n_envs, render_mode)
     env.seed(seed)
     return env

@@ -65,7 +65,7 @@ class OrderStencils:
         return first
 
     def _link(self, table: Values, where: Any, targets: Indices, shift: int) -> None:
-        where = where & table.any(axis=1)[self._looked_up]
+        where = where & (table.max(axis=1) > 0)[self._looked_up]
         lines = self._add_lines(table) + self._looked_up[where]
         self._links.append(_Links(self._rows[where], targets[where], np.full(len(lines), shift), lines))
 

@@ -51,7 +51,7 @@ def _final_payoffs(space: StateSpace, outcomes: Outcomes, shortfall: Values, cou
 
 def chance_of(space: StateSpace, outcomes: Outcomes, count: int) -> Chance:
     left, terms = outcomes.books["left"], space.terms
-    ending, going_on = (Outcomes(*(column[where] for column in outcomes)) for where in (left == 0, left > 0))
+    ending, going_on = outcomes.take(left == 0), outcomes.take(left > 0)
     earned = limit_earnings(0, terms)
     payment = _final_payoffs(space, ending, np.full(len(ending.source), -earned), count)
     gain_change = going_on.move * lots_exposed(going_on.books["left"], terms)
@@ -60,7 +60,7 @@ def chance_of(space: StateSpace, outcomes: Outcomes, count: int) -> Chance:
     shift = gain_change * terms.tracks_gain
     entries = make_entries(going_on.source, space.place_of(going_on.books), shift, going_on.probability)
     shortfall = outcomes.probability * np.where(left > 0, outcomes.move * left, -earned)
-    return Chance(entries, payment, np.bincount(outcomes.source, shortfall, count))
+    return Chance(entries, payment, np.bincount(outcomes.source, shortfall, count).astype(float))
 
 
 def _market_orders(space: StateSpace, books: Books) -> tuple[Values, Values]:

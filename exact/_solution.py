@@ -54,7 +54,7 @@ class Solution:
         values, task = np.asarray(obs), self.config.task
         state = decode(self.config, values.reshape(-1, *values.shape[-1:]))
         elapsed = task.horizon - state.time_left
-        index = np.clip(np.floor(elapsed / task.interval + 1e-6), 0, task.grid_size - 1)
+        index = self._space.interval_at(state.time_left)
         began = index * task.interval
         duration = np.where(index + 1 < task.grid_size, task.interval, task.horizon - began)
         node = index * (self._substeps + 1) + np.clip((elapsed - began) / duration, 0, 1) * self._substeps

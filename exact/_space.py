@@ -77,6 +77,11 @@ class StateSpace:
         books, gain = self.describe(states)
         return encode(self.config, books, time_left, gain)
 
+    def interval_at(self, time_left: Values) -> Indices:
+        """The index of the last grid time that is not after each time."""
+        task = self.config.task
+        return np.clip((task.horizon - time_left) / task.interval + 1e-6, 0, task.grid_size - 1).astype(np.int64)
+
     def locate(self, state: State) -> Indices:
         """The flat indices of a batch of decoded observations. A gain past the lattice counts as its edge."""
         resting = state.resting > 0

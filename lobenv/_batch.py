@@ -149,6 +149,24 @@ class Batch:
         self.started = True
         return observations
 
+    def restore(self, episodes: NDArray[Any]) -> NDArray[np.float32]:
+        """Go on from stored episodes, and observe them. They are checked first, as compiled code indexes with them."""
+        cap, terms = self.terms.max_queue, self.terms
+        ahead, resting, behind, opposite, left = (episodes[name] for name in Book._fields)
+        is_valid = (
+            (np.minimum(ahead, behind) >= 0)
+            & (ahead <= cap - behind)
+            & (ahead + resting + behind > 0)
+            & ((opposite >= 1) & (opposite <= cap))
+            & ((left >= 1) & (left <= terms.quantity) & ((resting == 0) | (resting == left)))
+            & ((episodes["grid_index"] >= 0) & (episodes["grid_index"] < terms.grid_size))
+            & ((episodes["time"] >= 0) & (episodes["time"] <= terms.horizon))
+        )
+        if episodes.dtype != EPISODE or episodes.shape != (self.size,) or not is_valid.all():
+            raise ValueError("its episodes do not fit its config")
+        self.episodes[:], self.started = episodes, True
+        return self.begin(~self._everyone)
+
     def step(self, actions: ArrayLike) -> Results:
         """Step every episode into fresh arrays. One that has ended begins again instead."""
         return self.step_into(self._checked_actions(actions), self.new_results())

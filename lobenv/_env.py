@@ -27,7 +27,7 @@ def checked_action(action: Any) -> int:
     return checked
 
 
-class LOBTacticEnv(gym.Env[NDArray[np.float32], int]):
+class LOBTacticEnv(gym.Env[NDArray[np.float32], Any]):
     """Buy or sell a few lots before a deadline, in a book of two queues that other traders' orders move.
 
     ## Actions

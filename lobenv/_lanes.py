@@ -95,9 +95,9 @@ def _draw_orders(lanes: Any, busy: Any, terms: Terms, tables: Tables) -> None:
 
 
 @kernel
-def _apply_plain_orders(lanes: Any, busy: Any, terms: Terms) -> tuple[int, int]:
+def _apply_plain_orders(lanes: Any, busy: Any, terms: Terms) -> tuple[Any, Any]:
     """Apply the orders that only change sizes. Give the set of the others, and of the lanes past their grid time."""
-    notable = late = 0
+    notable = late = np.int64(0)
     for j in range(busy):
         before, order = _book_in(lanes, j), alias_label(lanes.word[j], lanes.cell[j])
         after, _, emptied = _receive_packed(before, order, terms.max_queue)

@@ -41,7 +41,7 @@ def observation_size(config: Config) -> int:
     return GAIN + config.task.tracks_gain
 
 
-def observation_space(config: Config) -> spaces.Box:
+def observation_space(config: Config) -> spaces.Space[Any]:
     bound = np.ones(observation_size(config), np.float32)
     bound[GAIN:] = _GAIN_BOUND
     return spaces.Box(-bound, bound, dtype=np.float32)

@@ -24,6 +24,9 @@ class Outcomes(NamedTuple):
     books: Books
     move: NDArray[np.int64]
 
+    def take(self, which: NDArray[Any]) -> "Outcomes":
+        return Outcomes(self.source[which], self.probability[which], self.books[which], self.move[which])
+
 
 class Draws(NamedTuple):
     """Regenerations, with those that lead to the same law of books shared as one draw.
@@ -118,8 +121,7 @@ def regenerations(before: Books, after: Books, emptied: NDArray[np.int64], laws:
     drawn = _expand(after[lost], emptied[lost], _laws_of(before[lost], emptied[lost], laws), laws.start, laws.outcomes)
     certain = Outcomes(kept, np.ones(len(kept)), after[kept], np.zeros(len(kept), np.int64))
     joined = Outcomes(*map(np.concatenate, zip(certain, drawn._replace(source=lost[drawn.source]), strict=True)))
-    by_case = np.argsort(joined.source, kind="stable")
-    return Outcomes(*(column[by_case] for column in joined))
+    return joined.take(np.argsort(joined.source, kind="stable"))
 
 
 def shared_draws(before: Books, after: Books, emptied: NDArray[np.int64], laws: Laws) -> Draws:

@@ -22,6 +22,15 @@ class RecurrentPolicyError(InputError):
     """The policy has a memory, so it is no function of the state."""
 
 
+def _network(policy: Policy) -> Any:
+    return getattr(policy, "policy", policy)
+
+
+def has_sampled_form(policy: Policy) -> bool:
+    """Whether a policy has known probabilities to sample from, beside its greedy action."""
+    return hasattr(policy, "exploration_rate") or hasattr(_network(policy), "get_distribution")
+
+
 class PolicyView:
     """A policy as a function from observations `(n, size)` to action probabilities `(n, 3)`."""
 
@@ -36,10 +45,8 @@ class PolicyView:
         if hasattr(policy, "action_probabilities"):
             return lambda observations: policy.action_probabilities(observations, deterministic=self._deterministic)
         if hasattr(policy, "predict"):
-            if not self._deterministic and hasattr(policy, "exploration_rate"):
-                return self._ask_epsilon_greedy
-            if not self._deterministic and hasattr(getattr(policy, "policy", policy), "get_distribution"):
-                return self._ask_distribution
+            if not self._deterministic and has_sampled_form(policy):
+                return self._ask_epsilon_greedy if hasattr(policy, "exploration_rate") else self._ask_distribution
             return lambda observations: self._ask_predict(observations, self._deterministic)
         if callable(policy):
             return policy
@@ -88,7 +95,7 @@ class PolicyView:
 
         if not self._is_repeatable:
             self._ask_predict(observations[:1], True)  # refuses a recurrent policy
-        network = getattr(self._policy, "policy", self._policy)
+        network = _network(self._policy)
         network.set_training_mode(False)
         with torch.no_grad():
             return network.get_distribution(network.obs_to_tensor(observations)[0]).distribution.probs.cpu().numpy()

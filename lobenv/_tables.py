@@ -1,6 +1,7 @@
 """A config as arrays: its terms, its order flow and its regeneration laws."""
 
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -91,7 +92,7 @@ def regeneration_laws(market: Market) -> Laws:
     outcomes = np.array([(row.move, row.emptied, row.other or 0, row.weight, 0.0) for row in rows], OUTCOME)[row_index]
     outcomes["probability"] /= np.bincount(law, outcomes["probability"])[law]
     start = offsets_of(law, (len(emptied_edges) - 1) * width)
-    for first, last in zip(start[:-1], start[1:], strict=True):
+    for first, last in pairwise(start):
         outcomes["cumulative"][first:last] = np.cumsum(outcomes["probability"][first:last])
 
     sizes = np.arange(market.max_queue)
