@@ -104,10 +104,9 @@ def compare(
         raise InputError(
             f"policies is a {type(policies).__name__}. Give a dict of names and policies: {{'ppo': model}}."
         )
-    contenders = {str(name): policy for name, policy in (policies or {}).items()}
+    reserved = ("optimal", *simple)
+    contenders = {f"{name}{' (yours)' * (name in reserved)}": policy for name, policy in (policies or {}).items()}
     for name, policy in contenders.items():
-        if name in ("optimal", *simple):
-            raise InputError(f"The name {name!r} belongs to a row that every comparison has. Choose another.")
         check_fit(policy, config, repr(name))
     scorer = Scorer(config)
 

@@ -14,6 +14,8 @@ from stable_baselines3.common.logger import Logger
 
 from agents._settings import Run
 from agents._vec_env import make_vec_env
+from exact._memory import available_bytes
+from lobenv._errors import InputError
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -23,6 +25,7 @@ _ALGORITHMS: dict[str, tuple[Any, dict[str, Any]]] = {
     "a2c": (A2C, {"use_rms_prop": False, "normalize_advantage": True}),
     "dqn": (DQN, {}),
 }
+_BYTES_PER_STEP = 200
 _DQN_WARM_UP = 0.005  # of the steps, spent on filling the replay buffer before the first update
 
 
@@ -60,12 +63,23 @@ def _one_torch_thread() -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
+def _check_memory(run: Run, rollout: int) -> None:
+    kept = max(rollout, run.settings.get("buffer_size", 0))
+    needed, available = kept * _BYTES_PER_STEP, available_bytes()
+    if needed > available:
+        raise InputError(
+            f"Keeping {kept:,} steps for {run.algo} needs about {needed / 1e9:,.1f} GB, but {available / 1e9:,.1f} GB "
+            "is free. Lower n_envs, n_steps or buffer_size."
+        )
+
+
 class DeepLearner:
     def __init__(self, run: Run) -> None:
         self._run, settings = run, run.settings
         algorithm, fixed = _ALGORITHMS[run.algo]
         self._env = make_vec_env(run.config, settings["n_envs"])
         rollout = settings["n_envs"] * settings["train_freq" if run.algo == "dqn" else "n_steps"]
+        _check_memory(run, rollout)
         options = {key: value for key, value in settings.items() if key not in _OUR_KEYS} | fixed
         if run.algo == "dqn":
             options["learning_starts"] = int(_DQN_WARM_UP * run.steps)

@@ -7,6 +7,7 @@ it writes each run as soon as it arrives.
 import os
 import re
 import tempfile
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures.process import BrokenProcessPool
@@ -30,23 +31,27 @@ from lobenv._progress import Progress
 from lobenv._threads import thread_count
 
 RUN_VERSION = SUMMARY_VERSION = 1
-_RESULT_FILE = "result.json"
+SUMMARY_FILE, _RESULT_FILE = "summary.json", "result.json"
 _ATTEMPTS = 3
 _RESAMPLES = 10_000
 _CONNECT_SECONDS = 15
+# Stable-Baselines3 draws from global generators, so a Dask worker's threads must take turns.
+_one_run_at_a_time = threading.Lock()
 
 
 def _perform(index: int, run: Run) -> tuple[int, dict[str, Any], bytes]:
     """Train and score one run, in a worker."""
-    model = train(run.config, run.algo, seed=run.seed, settings=run.settings, progress=False)
     scorer, scores = Scorer(run.config), {}
+    optimal = scorer.solution.value  # first, so that a problem too large to score is refused before training
+    with _one_run_at_a_time:
+        model = train(run.config, run.algo, seed=run.seed, settings=run.settings, progress=False)
     for form, deterministic in (("greedy", True), ("sampled", False)):
         found = exact.evaluate(run.config, model, deterministic=deterministic, tolerance=scorer.tolerance)
         scores[form] = scorer.score(found.value)
     with tempfile.TemporaryDirectory() as folder:
         save_agent(model, folder)
         agent = Path(folder, AGENT_FILE).read_bytes()
-    return index, {"optimal": scorer.solution.value, **scores["greedy"], "sampled": scores["sampled"]}, agent
+    return index, {"optimal": optimal, **scores["greedy"], "sampled": scores["sampled"]}, agent
 
 
 def _folder(out: Path, entry: Entry) -> Path:
@@ -64,6 +69,18 @@ def _finished_result(out: Path, entry: Entry, overwrite: bool) -> dict[str, Any]
             f"{path} is from another run: it differs in its {difference}. Choose another folder, or pass --overwrite."
         )
     return None if difference else result
+
+
+def _check_summary(path: Path, entries: list[Entry], overwrite: bool) -> None:
+    """A sweep may grow, but its summary does not replace one that reports other runs."""
+    check_writable(path, overwrite=True, option="")
+    if overwrite or not path.exists():
+        return
+    with reporting_damage(path, "sweep"):
+        groups = load_json(path, "sweep", SUMMARY_VERSION)["groups"]
+        reported = {(group["config"], group["algo"], seed) for group in groups for seed in group["seeds"]}
+    if reported - {(name, run.algo, run.seed) for name, run in entries}:
+        raise InputError(f"{path} reports runs that this sweep lacks. Choose another folder, or pass --overwrite.")
 
 
 @contextmanager
@@ -104,7 +121,7 @@ def sweep(
     entries, out = read_sweep(path), Path(out)
     if len({str(_folder(out, entry)).lower() for entry in entries}) < len(entries):
         raise InputError(f"{path} has two runs with one config name, algorithm and seed. Rename a config, or drop one.")
-    check_writable(out / "summary.json", overwrite=True, option="")
+    _check_summary(out / SUMMARY_FILE, entries, overwrite)
     results = [_finished_result(out, entry, overwrite) for entry in entries]
     announce(f"{len(entries)} runs, {sum(map(bool, results))} of them finished already.")
 

@@ -61,6 +61,8 @@ def train(
     finished, checkpoint = Path(out) / AGENT_FILE, Path(out) / CHECKPOINT_FILE
     check_writable(finished, overwrite=True, option="")
     kept = [path for path in (finished, checkpoint) if _holds(path, run, overwrite)]
+    if overwrite and finished in kept:  # asked to train again; an unfinished attempt at that is still worth resuming
+        kept.remove(finished)
     learner = read_learner(kept[0], run.config.task.utility) if kept else _begin(run)
     if finished not in kept:
         write_model(finished, _learn(run, learner, checkpoint, curve_points, callback, progress), {})
@@ -69,20 +71,24 @@ def train(
 
 
 def _holds(path: Path, run: Run, overwrite: bool) -> bool:
-    """Whether the file is of this very run, and is to be kept."""
-    if overwrite or not path.exists():
+    """Whether the file is of this very run. Anything else there is refused, unless it may be overwritten."""
+    if not path.exists():
         return False
-    difference = run.difference(load_archive(path, "agent", AGENT_VERSION)[0])
-    if difference:
-        raise InputError(
-            f"{path} is from another run: it differs in its {difference}. Choose another folder, or replace it with "
-            "--overwrite (overwrite=True in Python)."
-        )
-    if callable(run.config.task.utility):
-        raise InputError(
-            f"{path} was trained with a Python utility, and there is no telling whether it is this one. "
-            "Open it with load_agent, choose another folder, or pass overwrite=True."
-        )
+    try:
+        if difference := run.difference(load_archive(path, "agent", AGENT_VERSION)[0]):
+            raise InputError(
+                f"{path} is from another run: it differs in its {difference}. Choose another folder, or replace it "
+                "with --overwrite (overwrite=True in Python)."
+            )
+        if callable(run.config.task.utility):
+            raise InputError(
+                f"{path} was trained with a Python utility, and there is no telling whether it is this one. "
+                "Open it with load_agent, choose another folder, or pass overwrite=True."
+            )
+    except InputError:
+        if overwrite:
+            return False
+        raise
     return True
 
 

@@ -73,11 +73,12 @@ def solve(
 
 
 def any_time_value(
-    config: ConfigLike = "default", tolerance: float = 1e-5, *, progress: bool = True, **task: object
+    config: ConfigLike = "default", tolerance: float | None = None, *, progress: bool = True, **task: object
 ) -> Estimate:
     """The optimal value when the agent may act at any moment: the solution of the paper's variational inequality.
 
     It is the limit of `solve` as the interval shrinks, so the config's `interval` and `decisions` play no part.
+    The arguments are those of `solve`.
     """
     config = load_config(config, **task)
     config = load_config(config, decisions="event", interval=config.task.horizon / 4)

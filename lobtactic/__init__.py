@@ -1,0 +1,3 @@
+"""The command line and the reports. `lobtactic.figures` has the reports' pictures as functions."""
+
+__all__ = ["figures"]

@@ -39,7 +39,9 @@ def literal(text: str) -> str:
 def queue_grid(axes: Axes, values: NDArray[Any], labels: tuple[str, str], first: int = 1, **style: Any) -> Any:
     """Draw `values[x - first, y - 1]` over two queue sizes, and give the image, for a colour bar."""
     extent = (first - 0.5, first + len(values) - 0.5, 0.5, values.shape[1] + 0.5)
-    image = axes.imshow(values.T, origin="lower", extent=extent, aspect="auto", interpolation="nearest", **style)
+    image = axes.imshow(
+        values.swapaxes(0, 1), origin="lower", extent=extent, aspect="auto", interpolation="nearest", **style
+    )
     axes.set(xlabel=labels[0], ylabel=labels[1])
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
