@@ -1,0 +1,91 @@
+"""Configs and small tools that many tests share."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+from hypothesis import strategies as st
+
+import lobenv
+
+ROOT = Path(__file__).parents[1]
+REFERENCE = ROOT / "tests" / "reference"
+VALUES = json.loads((REFERENCE / "values.json").read_text())
+CANCEL, LIMIT, MARKET = 0, 1, 2
+
+
+def reference(name, **task):
+    return lobenv.load_config(name if name in ("default", "paper") else REFERENCE / f"{name}.toml", **task)
+
+
+def document(market=None, **task):
+    """A tiny config as a dict, with changes."""
+    rates = {"limit_rate": 0.6, "cancel_rate": 0.4, "market_rate": 0.5}
+    regeneration = [{"move": 1, "emptied": 3, "other": 2}]
+    return {
+        "market": {"max_queue": 3, **rates, "regeneration": regeneration, **(market or {})},
+        "task": {"horizon": 3, "interval": 1, **task},
+    }
+
+
+def tiny(market=None, **task):
+    return lobenv.load_config(document(market, **task))
+
+
+def always(action):
+    return lambda obs: np.full(len(obs), action)
+
+
+def arbitrary_policy(seed):
+    """A smooth stochastic policy that depends on every entry of the observation."""
+    weights = np.random.default_rng(seed).normal(size=(10, 3))
+
+    def policy(obs):
+        odds = np.exp(obs @ weights[: obs.shape[1]] + [0.5, 1.0, -1.0])
+        return odds / odds.sum(axis=1, keepdims=True)
+
+    return policy
+
+
+def python(code, **options):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=300, **options)
+
+
+def command(*arguments, **options):
+    line = [sys.executable, "-m", "lobtactic", *map(str, arguments)]
+    return subprocess.run(line, capture_output=True, text=True, timeout=300, **options)
+
+
+@st.composite
+def small_configs(draw, utilities=("identity", "identity", "loss_averse", "exponential")):
+    """Random markets with every table shape, and random tasks with fixed decisions."""
+    cap = draw(st.integers(1, 4))
+    generator = np.random.default_rng(draw(st.integers(0, 2**32)))
+    market = {"max_queue": cap, "spread": draw(st.integers(1, 2)), "impact": draw(st.sampled_from([0, 0.4]))}
+    market["maker_fee"], market["taker_fee"] = generator.uniform(-0.2, 0.3, 2)
+    for kind in ("limit", "cancel", "market"):
+        shape = (cap, cap, draw(st.integers(1, 3)))[: draw(st.integers(0, 3))]
+        market[f"{kind}_rate"] = generator.uniform(0.05, 0.6, shape)
+        if len(shape) < 3:
+            market[f"{kind}_sizes"] = generator.dirichlet(np.ones(draw(st.integers(1, 3))))
+    lots = st.integers(1, cap)
+    market["regeneration"] = [
+        {"move": 1, "emptied": draw(lots), "other": draw(lots)},
+        {"move": 0, "emptied": draw(lots), "when_other": [draw(lots), cap]},
+        {"move": 2, "emptied": draw(lots), "other": draw(lots), "when_emptied": [1, draw(lots)], "weight": 0.5},
+    ]
+    own = draw(st.integers(0, cap))
+    resting = {"own": own, "opposite": draw(lots), "ahead": draw(st.integers(0, own))}
+    task = {
+        "quantity": draw(st.integers(1, 3)),
+        "horizon": draw(st.sampled_from([1.0, 1.7, 3.0])),
+        "interval": 1.0,
+        "waiting_cost": draw(st.sampled_from([0, 0.05])),
+        "utility": draw(st.sampled_from(utilities)),
+        "aversion": 0.1 if draw(st.booleans()) else 0.2,
+        "benchmark": draw(st.sampled_from(["long_run", "arrival"])),
+        "start": draw(st.sampled_from(["stationary", resting])),
+    }
+    return lobenv.load_config({"market": market, "task": task})

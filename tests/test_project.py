@@ -1,0 +1,72 @@
+"""What the project promises as a whole: its layers, its public names, and its manual's examples."""
+
+import ast
+import importlib
+import os
+import re
+
+import pytest
+from cases import ROOT, python
+
+LAYERS = ["lobenv", "exact", "agents", "lobtactic"]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def imported_packages(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".")[0] for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and node.module:
+            yield node.module.split(".")[0]
+
+
+@pytest.mark.parametrize("package", LAYERS)
+def test_imports_go_down_only(package):
+    imported = {name for path in (ROOT / package).rglob("*.py") for name in imported_packages(path)}
+    assert package in imported
+    assert not imported & set(LAYERS[LAYERS.index(package) + 1 :])
+
+
+def test_heavy_libraries_load_only_where_they_are_needed():
+    code = """
+import sys, lobtactic._cli
+print(sorted({"numpy", "rich"} & set(sys.modules)))
+import lobenv, exact, agents
+agents.compare("paper", episodes=10)
+print(sorted({"torch", "matplotlib", "polars"} & set(sys.modules)))
+"""
+    assert python(code).stdout.split() == ["[]", "[]"]
+
+
+@pytest.mark.parametrize("name", [*LAYERS, "lobenv.data", "lobtactic.figures"])
+def test_public_names_are_documented_and_other_modules_are_private(name):
+    module, manual = importlib.import_module(name), "".join(page.read_text() for page in PAGES)
+    for public in module.__all__:
+        assert public in module.__doc__
+        assert public in manual
+        assert (getattr(module, public, None) or importlib.import_module(f"{name}.{public}")).__doc__
+    modules = {path.stem for folder in getattr(module, "__path__", ()) for path in (ROOT / folder).glob("*.py")}
+    assert {stem for stem in modules if not stem.startswith("_")} <= set(module.__all__)
+
+
+def test_it_runs_where_nothing_can_be_cached(tmp_path):
+    (tmp_path / "file").touch()
+    nowhere = {"XDG_CACHE_HOME": str(tmp_path / "file"), "NUMBA_CACHE_DIR": ""}
+    code = "from lobenv import _compile, analyse_market as a; print(_compile._CACHE_FOLDER, a('paper').stationary.size)"
+    assert python(code, env=os.environ | nowhere).stdout.split() == ["None", "256"]
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+def test_the_examples_of_a_page_run(page, tmp_path):
+    done = python("\n".join(examples(page)), cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
