@@ -24,3 +24,6 @@ gymnasium.register(
     order_enforce=False,
     disable_env_checker=True,
 )
+gymnasium.register(
+    "LOBReplay-v0", entry_point="lobenv.data._replay_env:LOBReplayEnv", order_enforce=False, disable_env_checker=True
+)

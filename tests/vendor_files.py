@@ -9,6 +9,8 @@ that takes a new price or size. Each writer takes the stream, a folder and a sym
 """
 
 import datetime
+import itertools
+import random
 import zipfile
 from pathlib import Path
 from types import SimpleNamespace
@@ -18,6 +20,8 @@ import databento_dbn
 import numpy as np
 import polars as pl
 from polars import col, lit, when
+
+from lobenv.data import Events
 
 NEW_YORK = ZoneInfo("America/New_York")
 OPEN = int(datetime.datetime(2024, 3, 5, 9, 30, tzinfo=NEW_YORK).timestamp()) * 10**9
@@ -50,6 +54,55 @@ def random_stream(events=200, seed=0, start=OPEN):
                 cents[side], sizes[side] = cents[side] + away, 500
         rows.append((clock, cents[0] / 100, cents[1] / 100, *sizes, *traded))
     return stream_of(rows, start)
+
+
+def simulated_stream(market, seconds, seed=0):
+    """Make a stream from a config's market, with none of the package's rules. Orders keep to distinct milliseconds."""
+    rng, cap, lot = random.Random(seed), market.max_queue, market.lot_size
+    tables = {kind: market.rates(kind) for kind in ("limit", "cancel", "market")}
+    orders = [(side, kind, size + 1) for side in (0, 1) for kind in tables for size in range(tables[kind].shape[2])]
+    running_rates, laws = {}, {}
+    for book in itertools.product(range(1, cap + 1), repeat=2):
+        rates = (tables[kind][book[side] - 1, book[1 - side] - 1, size - 1] for side, kind, size in orders)
+        running_rates[book] = list(itertools.accumulate(map(float, rates)))
+        laws[book] = [
+            row for row in market.regeneration if _holds(row.when_emptied, book[0]) and _holds(row.when_other, book[1])
+        ]
+    clock, ticks, lots, rows = 0.0, [10_000, 10_000 + market.spread], [cap // 2, cap // 2], []
+
+    def write(side=0, traded=0):
+        prices = (round(tick * market.tick_size, 4) for tick in ticks)
+        rows.append((int(clock), *prices, lots[0] * lot, lots[1] * lot, traded * lot * (1 - side), traded * lot * side))
+
+    write()
+    while clock < 1000 * seconds:
+        running = running_rates[tuple(lots)]
+        clock = max(clock + 1000 * rng.expovariate(running[-1]), int(clock) + 1)
+        side, kind, size = rng.choices(orders, cum_weights=running)[0]
+        traded, away = min(size, lots[side]) * (kind == "market"), 1 if side else -1
+        if kind == "limit" and lots[side] + size > cap:
+            continue
+        if kind == "limit" or size < lots[side]:
+            lots[side] += size if kind == "limit" else -size
+            write(side, traded)
+            continue
+        law = laws[lots[side], lots[1 - side]]
+        row = rng.choices(law, [row.weight for row in law])[0]
+        ticks[side], lots[side] = ticks[side] + away * max(row.move, 1), row.emptied
+        write(side, traded)
+        if row.move:
+            ticks[1 - side], lots[1 - side] = ticks[1 - side] + away * row.move, row.other
+        else:
+            ticks[side] -= away
+        write()
+    return stream_of(rows)
+
+
+def events_of(stream):
+    """A stream as `read_events` would give it. Columns that it has already are kept."""
+    defaults = {"segment": lit(0, pl.Int32)} | dict.fromkeys(("bridged", "bid_switched", "ask_switched"), lit(False))
+    table = stream.with_columns(**{name: value for name, value in defaults.items() if name not in stream.columns})
+    return Events(table, "TEST", (), table.height, {}, "UTC")
 
 
 def write_lobster(stream, folder, symbol="TEST", levels=1):
@@ -171,6 +224,10 @@ WRITERS = {
     "tardis": write_tardis,
     "binance": write_binance,
 }
+
+
+def _holds(bounds, lots):
+    return bounds is None or bounds[0] <= lots <= bounds[1]
 
 
 def _orders(stream):

@@ -1,10 +1,15 @@
-"""Market data: vendors' quotes and trades, read into one table of book events.
+"""Market data: vendors' quotes and trades as one table of book events, and the model fitted to them.
 
 - `read_events` reads files or folders, and detects their format.
 - `Events` is its result: the table, where it came from, and what was left out.
+- `calibrate` fits a market to events.
+- `Calibration` is its result: a complete config, and how much data stands behind it.
+
+Events are played back by the env `LOBReplay-v0`, and by `agents.replay`.
 """
 
+from lobenv.data._calibrate import Calibration, calibrate
 from lobenv.data._events import Events
 from lobenv.data._read import read_events
 
-__all__ = ["Events", "read_events"]
+__all__ = ["Calibration", "Events", "calibrate", "read_events"]

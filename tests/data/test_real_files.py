@@ -1,13 +1,17 @@
 """Vendors' own files, from the folder that LOBTACTIC_DATA names. They may not be redistributed."""
 
 import os
+import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from lobenv.data import read_events
+from lobenv import InputError, load_config
+from lobenv.data import calibrate, read_events
 
 DATA = os.environ.get("LOBTACTIC_DATA")
 pytestmark = pytest.mark.skipif(not DATA, reason="LOBTACTIC_DATA is not set")
@@ -51,3 +55,21 @@ def test_every_visible_lobster_execution_reaches_the_queue_once():
     table = read("lobster/AMZN*").table
     assert table["bid_traded"].sum() == size.filter((kind == 4) & (direction == 1)).sum()
     assert table["ask_traded"].sum() == size.filter((kind == 4) & (direction == -1)).sum()
+
+
+@pytest.mark.parametrize("preset", ["es", "aig"])
+def test_a_preset_is_what_the_command_in_its_header_makes(preset, tmp_path):
+    shipped = Path(__file__).parents[2] / "configs" / f"{preset}.toml"
+    command = next(line for line in shipped.read_text().splitlines() if line.startswith("#   lobtactic"))
+    words = [*shlex.split(command[1:])[:-1], tmp_path / "again.toml", "--no-report"]
+    subprocess.run([sys.executable, "-m", *words], cwd=DATA, check=True, capture_output=True)
+    assert load_config(tmp_path / "again.toml") == load_config(preset)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "reason"),
+    [("lobster/AMZN*", "small-tick"), ("databento/xnas*", "small-tick"), ("lobster/MSFT*", "Too little data")],
+)
+def test_data_that_the_model_does_not_fit_is_refused(pattern, reason):
+    with pytest.raises(InputError, match=reason):
+        calibrate(read(pattern))

@@ -1,0 +1,232 @@
+"""`LOBReplay-v0` on made-up tapes with known answers. A tick is 1, a lot is 100, and times are milliseconds."""
+
+import copy
+import pickle
+
+import gymnasium as gym
+import numpy as np
+import polars as pl
+import pytest
+from gymnasium.error import ResetNeeded
+from gymnasium.utils.env_checker import check_env
+from stable_baselines3.common.env_checker import check_env as check_env_for_sb3
+from vendor_files import OPEN, events_of, random_stream, stream_of, write_lobster
+
+from lobenv import InputError, ModelWarning, decode
+
+CANCEL, LIMIT, MARKET = range(3)
+MARKET_KEYS = {"max_queue": 10, "lot_size": 100, "limit_rate": 1, "cancel_rate": 0.5, "market_rate": 0.5}
+FIRST = (0, 10, 11, 300, 400, 0, 0)
+
+
+def config_of(**market):
+    regeneration = [{"move": 1, "emptied": 3, "other": 2}]
+    return {"market": MARKET_KEYS | {"regeneration": regeneration} | market, "task": {"horizon": 4, "interval": 1}}
+
+
+def mirrored(stream):
+    sides = (("bid", "ask"), ("ask", "bid"))
+    swapped = {name.replace(a, b): name for a, b in sides for name in stream.columns if name.startswith(a)}
+    return stream.with_columns(**swapped).with_columns(bid=21 - pl.col("bid"), ask=21 - pl.col("ask"))
+
+
+@pytest.fixture(params=["buy", "sell"])
+def play(request):
+    """Play actions, the last one repeated, over a buyer's tape or its mirror image. Prices come back as a buyer's."""
+
+    def run(rows, actions=(LIMIT,), flags=None, market=None, **task):
+        rows = [FIRST, *rows]
+        stream = stream_of([*rows, (20_000, *FIRST[1:]), (60_000, *FIRST[1:])])
+        for name, row in (flags or {}).items():
+            stream = stream.with_columns((pl.int_range(pl.len()) == row).alias(name))
+        stream = events_of(stream).table
+        sign, data = (1, stream) if request.param == "buy" else (-1, mirrored(stream))
+        config = config_of(**market or {})
+        env = gym.make("LOBReplay-v0", config=config, data=events_of(data), markout=10, side=request.param, **task)
+        env.reset(options={"time": OPEN})
+        fills, states, total, ended = [], [], 0.0, False
+        while not ended:
+            observation, reward, ended, _, info = env.step(actions[min(len(states), len(actions) - 1)])
+            fills += [(fill["time"], fill["lots"], sign * fill["price"], fill["reason"]) for fill in info["fills"]]
+            states.append(decode(env.unwrapped.config, observation))
+            total += reward
+        return fills, states, info | {"return": total}
+
+    return run
+
+
+def test_trades_take_the_queue_ahead_before_the_order(play):
+    rows = [(100, 10, 11, 800, 400, 0, 0), (1200, 10, 11, 500, 400, 300, 0), (2300, 10, 11, 400, 400, 100, 0)]
+    fills, states, info = play(rows)
+    assert [(state.ahead, state.resting, state.behind) for state in states[:2]] == [(3, 1, 5), (0, 1, 5)]
+    assert fills == [(2.3, 1, -0.5, "limit")]
+    assert (info["shortfall"], info["markout"], info["execution_time"]) == (-0.5, 0.5, 2.3)
+
+
+def test_cancellations_come_from_behind_first(play):
+    _, states, _ = play([(100, 10, 11, 500, 400, 0, 0), (1100, 10, 11, 300, 400, 0, 0), (2100, 10, 11, 200, 400, 0, 0)])
+    assert [(state.ahead, state.behind) for state in states[:3]] == [(3, 2), (3, 0), (2, 0)]
+
+
+@pytest.mark.parametrize(("flag", "reason"), [(None, "limit"), ("bid_switched", "deadline"), ("bridged", "deadline")])
+def test_a_fall_that_is_no_order_does_not_advance_the_order(play, flag, reason):
+    rows = [(100, 10, 11, 100, 400, 0, 0), (200, 10, 11, 600, 400, 0, 0), (300, 10, 11, 400, 400, 200, 0)]
+    assert [fill[3] for fill in play(rows, flags={flag: 1} if flag else None)[0]] == [reason]
+
+
+def test_a_lot_is_filled_in_parts_and_the_deadline_takes_the_rest(play):
+    rows = [(100, 10, 11, 900, 400, 0, 0), (200, 10, 11, 475, 400, 425, 0)]
+    fills, states, info = play(rows, quantity=2, market={"maker_fee": -0.2, "taker_fee": 0.4}, waiting_cost=0.01)
+    assert fills == [(0.2, 1.25, -0.5, "limit"), (4, 0.75, 0.5, "deadline")]
+    assert (states[0].left, states[0].resting) == (1, 1)
+    assert info["shortfall"] == pytest.approx(1.25 * -0.7 + 0.75 * 0.9)
+    assert info["return"] == pytest.approx(-info["shortfall"] - 0.01 * 2 * 4)
+
+
+@pytest.mark.parametrize(
+    ("then", "fill"),
+    [
+        ((300, 9, 10, 500, 100, 0, 0), (0.3, 1, -0.5, "limit")),  # the ask comes down to the order
+        ((300, 9, 11, 400, 400, 100, 0), (0.3, 1, -0.5, "limit")),  # a trade goes through its price
+        ((300, 10, 11, 200, 400, 0, 0), (4, 1, 0.5, "deadline")),  # a refill
+    ],
+)
+def test_an_order_left_alone_waits_for_a_seller(play, then, fill):
+    assert play([(200, 9, 11, 500, 400, 300, 0), then])[0] == [fill]
+
+
+def test_the_order_follows_the_bid_to_the_back_once_the_instant_is_over(play):
+    rows = [(100, 10, 12, 300, 500, 0, 400), (200, 11, 12, 100, 500, 0, 0), (200, 11, 12, 400, 500, 0, 0)]
+    fills, states, _ = play([*rows, (300, 11, 12, 900, 500, 0, 0), (1500, 11, 12, 400, 500, 500, 0)])
+    assert (states[0].ahead, states[0].behind, fills) == (4, 5, [(1.5, 1, 0.5, "limit")])
+
+
+def test_withdrawing_loses_the_place(play):
+    fills, states, _ = play([(100, 10, 11, 800, 400, 0, 0), (2500, 10, 11, 300, 400, 500, 0)], (LIMIT, CANCEL, LIMIT))
+    assert [(state.ahead, state.resting) for state in states[:3]] == [(3, 1), (8, 0), (3, 1)]
+    assert fills[0][3] == "deadline"
+
+
+def test_a_market_order_pays_impact_past_the_shown_size_and_is_marked_out_later(play):
+    rows = [(500, 10, 11, 300, 150, 0, 0), (10_900, 12, 13, 100, 100, 0, 0), (11_100, 5, 6, 100, 100, 0, 0)]
+    fills, _, info = play(rows, (CANCEL, MARKET), quantity=2, market={"impact": 0.5})
+    assert fills == [(1, 2, 0.75, "market")]
+    assert info["markout"] == info["gain"] == info["return"] == 2 * (2 - 0.75)
+    assert play(rows, (CANCEL, MARKET), benchmark="arrival", utility="loss_averse", aversion=3)[2]["return"] == -1.5
+
+
+def test_decisions_skip_a_regeneration_and_may_follow_events(play):
+    rows = [(500, 9, 11, 500, 400, 0, 0), (2500, 9, 10, 500, 100, 0, 0), (2500, 9, 10, 500, 200, 0, 0)]
+    assert [state.time_left for state in play(rows, (CANCEL,))[1]] == [1, 0]
+    assert [state.time_left for state in play(rows, (CANCEL,), decisions="event")[1]] == [1.5, 1, 0]
+
+
+def random_env(stream=None, **options):
+    data = events_of(random_stream(600) if stream is None else stream)
+    return gym.make("LOBReplay-v0", **{"config": config_of(tick_size=0.01), "data": data, "markout": 1} | options)
+
+
+@pytest.mark.parametrize("decisions", ["fixed", "event"])
+def test_nothing_before_the_end_depends_on_the_future(decisions):
+    stream, rng, compared = random_stream(600), np.random.default_rng(0), 0
+    task = {"quantity": 3, "utility": "exponential", "decisions": decisions}
+    env = random_env(stream, **task)
+    for seed in range(20):
+        observation, info = env.reset(seed=seed)
+        start, actions, steps = info["start_time"], rng.choice(2, 200, p=[0.1, 0.9]), []
+        while not (step := env.step(actions[len(steps)]))[2]:
+            steps.append(step)
+        steps = steps[: rng.integers(len(steps) + 1)]
+        now = start + round(steps[-1][4]["time"] * 1e9) if steps else start
+        other_future = random_stream(600, seed + 1, now + 1)
+        twin = random_env(pl.concat([stream.filter(pl.col("time") <= now), other_future]), **task)
+        assert np.array_equal(twin.reset(options={"time": start})[0], observation)
+        for action, step in zip(actions, steps, strict=False):
+            np.testing.assert_equal(twin.step(action), step)
+        compared += len(steps)
+    assert compared > 15
+
+
+def test_lots_and_cash_are_conserved():
+    env, rng = (
+        random_env(quantity=3, config=config_of(tick_size=0.01, lot_size=70, taker_fee=0.1)),
+        np.random.default_rng(0),
+    )
+    for seed in range(50):
+        env.reset(seed=seed)
+        fills, ended = [], False
+        while not ended:
+            observation, _, ended, _, info = env.step(rng.choice(3, p=[0.05, 0.9, 0.05]))
+            assert observation in env.observation_space
+            fills += info["fills"]
+        assert sum(fill["lots"] for fill in fills) == pytest.approx(3)
+        assert sum(fill["lots"] * (fill["price"] + fill["fee"]) for fill in fills) == pytest.approx(info["shortfall"])
+
+
+def test_episodes_keep_within_a_segment_and_start_at_the_configs_spread():
+    stream = random_stream(600).with_columns(segment=(pl.int_range(pl.len()) // 100).cast(pl.Int32))
+    env = random_env(stream)
+    for seed in range(100):
+        start = env.reset(seed=seed)[1]["start_time"]
+        book = stream.filter(pl.col("time") <= start).row(-1, named=True)
+        assert book["ask"] - book["bid"] == pytest.approx(0.01)
+        assert stream.filter(segment=book["segment"])["time"].max() >= start + 5 * 10**9
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_checkers_pass_and_the_spaces_are_the_simulators(tmp_path):
+    env = random_env(data=write_lobster(random_stream(600), tmp_path), render_mode="rgb_array")
+    check_env(env.unwrapped)
+    check_env_for_sb3(env)
+    simulator = gym.make("LOBTactic-v0", config=env.unwrapped.config)
+    assert (env.observation_space, env.action_space) == (simulator.observation_space, simulator.action_space)
+    for one in (env, simulator):
+        one.reset(seed=0)
+    assert set(env.step(MARKET)[4]) == {"markout", *simulator.step(MARKET)[4]}
+
+
+def test_a_copy_goes_on_alike():
+    env = random_env(quantity=3, render_mode="ansi")
+    env.reset(seed=1)
+    env.step(CANCEL)
+    copies = [copy.deepcopy(env), pickle.loads(pickle.dumps(env))]
+    step = env.step(LIMIT)
+    for twin in copies:
+        np.testing.assert_equal(twin.step(LIMIT), step)
+        assert twin.render() == env.render()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"data": None}, "needs a config and data"),
+        ({"config": config_of()}, "tick_size = 1, but the data's prices move in steps of 0.01"),
+        ({"config": config_of(tick_size=0.001)}, "No episode can start at a spread of 1 × 0.001"),
+        ({"horizon": 1000}, "need 1001 seconds of unbroken trading"),
+        ({"markout": -1}, "markout = -1"),
+        ({"start": {"own": 1, "opposite": 1}}, "starts from the recorded one"),
+    ],
+)
+def test_what_cannot_be_replayed_is_refused(options, message):
+    with pytest.raises(InputError, match=message):
+        random_env(**options)
+
+
+def test_a_config_of_another_scale_is_warned_of():
+    with pytest.warns(ModelWarning, match="queues are within 10 lots of 1 for only 0%"):
+        random_env(config=config_of(tick_size=0.01, lot_size=1))
+
+
+def test_misuse_is_refused():
+    env = random_env()
+    with pytest.raises(ResetNeeded, match="before reset"):
+        env.step(LIMIT)
+    for options in ({"time": 5}, {"time": 2**70}, {"time": "noon"}, {"start": 1}):
+        with pytest.raises(InputError, match="time"):
+            env.reset(options=options)
+    env.reset(seed=0)
+    with pytest.raises(InputError, match="action = 3"):
+        env.step(3)
+    env.step(MARKET)
+    with pytest.raises(ResetNeeded, match="after the end"):
+        env.step(LIMIT)
