@@ -20,6 +20,24 @@ from lobenv._outcomes import Books, make_books, others, receive_orders, shared_d
 from lobenv._rules import NEITHER
 from lobenv._tables import order_flow, regeneration_laws
 
+_LARGEST_ERROR = 1e-7
+_TOO_STIFF = (
+    "The market's rates and weights span too many orders of magnitude for its long-run behaviour to be computed "
+    "accurately. Raise the smallest positive ones, or set them to 0."
+)
+
+
+def factorise(matrix: Any, **options: Any) -> Any:
+    try:
+        return splu(matrix, **options)
+    except RuntimeError:
+        raise InputError(_TOO_STIFF) from None
+
+
+def check_accuracy(errors: NDArray[np.float64]) -> None:
+    if not (np.abs(errors) <= _LARGEST_ERROR).all():
+        raise InputError(_TOO_STIFF)
+
 
 class BookChain:
     """The transitions of a market, and the two sparse solves that the rest of the package needs."""
@@ -95,22 +113,18 @@ class BookChain:
         """The generator is singular. With its last column replaced by ones, one factorisation gives both solves."""
         self.recurrent  # noqa: B018 - raises where the solves would have no single answer
         ones = sparse.csc_array(np.ones((self.generator.shape[0], 1)))
-        try:
-            return splu(sparse.hstack([self.generator[:, :-1], ones], format="csc"))
-        except RuntimeError:
-            raise InputError(
-                "The market's rates span too many orders of magnitude to find its stationary law. "
-                "Raise the smallest positive rates and weights."
-            ) from None
+        return factorise(sparse.hstack([self.generator[:, :-1], ones], format="csc"))
 
     @cached_property
     def stationary(self) -> NDArray[np.float64]:
         """The stationary law, as `[bid - 1, ask - 1]`."""
         total = np.zeros(self.generator.shape[0])
         total[-1] = 1
-        law = self._factors.solve(total, "T")[: self.size]
-        law = (np.maximum(law, 0) * self.recurrent).reshape(self.max_queue, self.max_queue)
-        return _frozen((law + law.T) / (2 * law.sum()))
+        law = self._factors.solve(total, "T")[: self.size].reshape(self.max_queue, self.max_queue)
+        kept = np.maximum(law, 0) * self.recurrent.reshape(law.shape)
+        with np.errstate(all="ignore"):
+            check_accuracy((law - kept.T) / kept.sum())  # the law is symmetric, so this measures the solve's error
+        return _frozen((kept + kept.T) / (2 * kept.sum()))
 
     @cached_property
     def long_run_move(self) -> NDArray[np.float64]:
@@ -118,6 +132,8 @@ class BookChain:
         move = self._factors.solve(np.concatenate([np.zeros(self.size), -self.mean_move]))
         move[-1] = 0  # that entry holds the mean drift, and the others are relative to its state
         move = move[: self.size].reshape(self.max_queue, self.max_queue)
+        with np.errstate(all="ignore"):
+            check_accuracy((move + move.T - 2 * move[0, 0]) / max(1, np.abs(move).max()))
         return _frozen((move - move.T) / 2)  # antisymmetry settles the constant
 
     @property

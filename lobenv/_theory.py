@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
-from scipy.sparse.linalg import LinearOperator, eigs, splu
+from scipy.sparse.linalg import LinearOperator, eigs
 
-from lobenv._chain import book_chain
+from lobenv._chain import book_chain, check_accuracy, factorise
 from lobenv._config import ORDER_KINDS, Config
 from lobenv._errors import InputError
 from lobenv._loading import ConfigLike, load_config
@@ -18,7 +18,7 @@ from lobenv._rules import OPPOSITE, OWN
 Grid = NDArray[np.float64]
 
 _DENSE_SPECTRUM_BOOKS = 625  # up to here, all eigenvalues are quicker to find than a few
-_EIGENVALUES_SOUGHT = 24
+_EIGENVALUES_SOUGHT = 8
 
 
 class Assumption(NamedTuple):
@@ -37,22 +37,42 @@ class FirstDepletion(NamedTuple):
 
 
 class _Stopped:
-    """A chain that stops at some rate in each state. Only the states that can get to a stop enter the solves."""
+    """Solves with minus the generator of a chain that stops at some rate in each state.
 
-    def __init__(self, jumps: Any, stopping: Grid) -> None:
+    A book that sits at its cap may stop only after ages, and plain elimination would lose that tiny rate in a
+    subtraction. So the `hub`, where the chain spends most time, is eliminated last and by sums alone.
+    """
+
+    def __init__(self, jumps: Any, stopping: Grid, hub: int) -> None:
         jumps = sparse.csr_array(jumps, copy=True)
         jumps.eliminate_zeros()
-        self.can_stop = np.zeros(len(stopping), bool)
+        can_stop = np.zeros(len(stopping), bool)
         if stopping.any():
-            distance = dijkstra(jumps.T, indices=np.flatnonzero(stopping), unweighted=True, min_only=True)
-            self.can_stop = np.isfinite(distance)
-            leaving = sparse.diags_array(jumps.sum(axis=1) + stopping) - jumps
-            self._factors = splu(leaving.tocsr()[self.can_stop][:, self.can_stop].tocsc())
+            can_stop = np.isfinite(dijkstra(jumps.T, indices=np.flatnonzero(stopping), unweighted=True, min_only=True))
+        self._hub, self._hub_can_stop = hub, can_stop[hub]
+        self._rest = rest = can_stop & (np.arange(len(stopping)) != hub)
+        leaving = sparse.diags_array(jumps.sum(axis=1) + stopping) - jumps
+        # Pivots on the diagonal keep the signs of such a matrix, and with them the digits of tiny probabilities.
+        self._factors = factorise(leaving.tocsr()[rest][:, rest].tocsc(), diag_pivot_thresh=0) if rest.any() else None
+        self._to_hub, self._from_hub = jumps[:, [hub]].toarray().ravel(), jumps[[hub]].toarray().ravel()
+        ending = stopping + jumps @ ~can_stop  # it stops, or gets to where it never will
+        self._hub_ending = ending[hub] + self._from_hub @ self._solve_rest(ending, "N")
+        check_accuracy((self.solve(ending) - 1)[can_stop])
 
-    def solve(self, right_side: Grid, transpose: bool = False) -> Grid:
+    def _solve_rest(self, right_side: Grid, transposed: str) -> Grid:
         solution = np.zeros(len(right_side))
-        if self.can_stop.any():
-            solution[self.can_stop] = self._factors.solve(right_side[self.can_stop], "T" if transpose else "N")
+        if self._factors:
+            solution[self._rest] = self._factors.solve(right_side[self._rest], transposed)
+        return solution
+
+    def solve(self, right_side: Grid, transposed: str = "N") -> Grid:
+        solution = self._solve_rest(right_side, transposed)
+        if self._hub_can_stop:
+            outward, inward = (self._from_hub, self._to_hub)[:: 1 if transposed == "N" else -1]
+            with np.errstate(all="ignore"):  # what overflows fails the check of accuracy
+                at_hub = (right_side[self._hub] + outward @ solution) / self._hub_ending
+                solution += at_hub * self._solve_rest(inward, transposed)
+            solution[self._hub] = at_hub
         return np.maximum(solution, 0)
 
 
@@ -75,12 +95,12 @@ class MarketAnalysis:
         refills = sparse.diags_array(1.0 * (chain.mean_move == 0))
         jumps = sparse.block_array([[chain.flow, chain.triggers], [refills @ chain.draws, None]])
         no_books = np.zeros(chain.size)
-        stopped = _Stopped(jumps, np.concatenate([no_books, chain.mean_move != 0]))
+        stopped = _Stopped(jumps, np.concatenate([no_books, chain.mean_move != 0]), int(self.stationary.argmax()))
         return stopped.solve(np.concatenate([no_books, chain.mean_move > 0]))[: chain.size].reshape(self._shape)
 
     @cached_property
     def _until_emptied(self) -> _Stopped:
-        return _Stopped(self._chain.flow, self._chain.emptying.sum(axis=0))
+        return _Stopped(self._chain.flow, self._chain.emptying.sum(axis=0), int(self.stationary.argmax()))
 
     @cached_property
     def ask_first_probability(self) -> Grid:
@@ -93,7 +113,7 @@ class MarketAnalysis:
             raise InputError(f"bid = {bid!r} and ask = {ask!r}. Use whole numbers from 1 to {self._shape[0]}.")
         start = np.zeros(self._shape)
         start[bid - 1, ask - 1] = 1
-        seconds = self._until_emptied.solve(start.ravel(), transpose=True)
+        seconds = self._until_emptied.solve(start.ravel(), "T")
         return FirstDepletion(
             *((seconds * self._chain.emptying[side]).reshape(self._shape) for side in (OWN, OPPOSITE))
         )
@@ -116,11 +136,11 @@ class MarketAnalysis:
         is_book = np.arange(chain.generator.shape[0]) < chain.size
         shift = -chain.generator.diagonal()[is_book].mean() / chain.size
         # Draws take no time, so the shift leaves them out.
-        factors = splu((chain.generator - sparse.diags_array(shift * is_book)).tocsc())
+        factors = factorise((chain.generator - sparse.diags_array(shift * is_book)).tocsc())
         padding = (0, len(is_book) - chain.size)
         inverse = LinearOperator((chain.size,) * 2, lambda v: factors.solve(np.pad(v, padding))[is_book], dtype=float)
         start = np.random.default_rng(0).random(chain.size)
-        return shift + 1 / eigs(inverse, _EIGENVALUES_SOUGHT, v0=start, return_eigenvectors=False)
+        return shift + 1 / eigs(inverse, _EIGENVALUES_SOUGHT, v0=start, tol=1e-9, return_eigenvectors=False)
 
     @cached_property
     def assumptions(self) -> tuple[Assumption, ...]:

@@ -85,6 +85,19 @@ def test_unmet_assumptions_are_named():
     assert unmet(tiny({"limit_rate": 0})) == ["irreducible (Proposition 1)"]
 
 
+def test_a_book_that_sits_at_its_cap_for_ages_keeps_its_digits():
+    analysis = lobenv.analyse_market(tiny({"max_queue": 60, "limit_rate": 2}))
+    for grid in (analysis.up_probability, analysis.ask_first_probability):
+        np.testing.assert_allclose(grid + grid.T, 1, atol=1e-10)
+    assert analysis.first_depletion(9, 1).ask.sum() == pytest.approx(analysis.ask_first_probability[8, 0], abs=1e-10)
+
+
+def test_rates_too_far_apart_for_double_precision_are_refused():
+    config = tiny({"max_queue": 9, "limit_rate": 1e4, "cancel_rate": 1e-300, "market_rate": 0})
+    with pytest.raises(lobenv.InputError, match="orders of magnitude"):
+        lobenv.analyse_market(config).ask_first_probability  # noqa: B018
+
+
 def test_a_market_with_no_single_stationary_law_says_why():
     with pytest.raises(lobenv.InputError, match=r"no single stationary law.*\(bid \d, ask \d\) never leads to"):
         lobenv.analyse_market(tiny({"limit_rate": 0, "cancel_rate": 0, "market_rate": 0}))
