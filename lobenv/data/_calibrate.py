@@ -15,13 +15,11 @@ from lobenv._errors import InputError, ModelWarning
 from lobenv._loading import load_config
 from lobenv._rules import ACTION_NAMES
 from lobenv.data._events import Events
-from lobenv.data._orders import NO_MOVE, Path, trace_orders
-from lobenv.data._rates import FittedRates, fit_rates
+from lobenv.data._orders import NO_MOVE, tally, trace_orders
+from lobenv.data._rates import fit_rates
 from lobenv.data._regeneration import fit_regeneration
-from lobenv.data._shrinkage import FOLDS, Array, fold_of
+from lobenv.data._shrinkage import Array, folds_of
 from lobenv.data._tape import (
-    ASK,
-    BID,
     Tape,
     check_events,
     checked_positive,
@@ -34,7 +32,7 @@ from lobenv.data._tape import (
 )
 
 USUAL_CAP, LARGEST_CAP = 20, 64
-_SHARE_UNDER_CAP = 0.9
+_SHARE_UNDER_CAP, _LEAST_SHARE_UNDER_CAP, _MOST_SHARE_OVER_CAP = 0.9, 0.01, 1 / 3
 _MOVES_IN_HORIZON = 5
 _DECISIONS = 60
 _RATE_DIGITS = 3
@@ -100,23 +98,20 @@ def calibrate(
     tick_size = infer_tick(events) if tick_size is None else checked_positive("tick_size", tick_size)
     tape = make_tape(events, tick_size)
     doubts: list[str] = []
-    spread, spread_share = _usual_spread(tape, tick_size, doubts)
-    seconds = tape.seconds * (tape.spread == spread)
+    spread, spread_share, seconds = _usual_spread(tape, tick_size, doubts)
     lot_size, max_queue = _choose_lots(tape, seconds, lot_size, max_queue)
-    capped_share = float(np.average((tape.size > (max_queue + 0.5) * lot_size).mean(axis=0), weights=seconds))
+    capped_share = tape.share_over_cap(seconds, lot_size, max_queue)
 
-    path = trace_orders(tape, spread, lot_size, max_queue)
+    path, folds = trace_orders(tape, spread, lot_size, max_queue), folds_of(len(seconds))
     depletions = path.orders[path.orders["move"] != NO_MOVE]
     moves = int(np.count_nonzero(depletions["move"]))
     _check_amount(len(path.orders), len(depletions), seconds.sum(), doubts)
-    if capped_share > 1 / 3:
-        doubts.append(
-            f"A queue is over the cap of {max_queue} lots of {lot_size:g} for {capped_share:.0%} of the time, and the "
-            "model cannot tell such queues apart. Raise the lot size or the cap."
-        )
+    counts, exposure = tally(path, seconds, folds, max_queue)
+    _check_cap(exposure, capped_share, lot_size, doubts)
 
-    fits = _fit_order_flow(path, seconds, max_queue)
-    rows, strength = fit_regeneration(depletions, fold_of(depletions["row"], len(seconds)), max_queue)
+    by_kind = {kind: counts[ACTION_NAMES.index(kind)] for kind in ORDER_KINDS}
+    fits = {kind: fit_rates(counted, exposure, adds=kind == "limit") for kind, counted in by_kind.items()}
+    rows, strength = fit_regeneration(depletions, folds[depletions["row"]], max_queue)
     market: dict[str, Any] = {"max_queue": max_queue, "spread": spread, "tick_size": tick_size, "lot_size": lot_size}
     market |= {f"{kind}_rate": _rounded(fit.rates) for kind, fit in fits.items()}
     config = _with_task(market | {"regeneration": rows}, seconds.sum() / max(moves, 1), task)
@@ -125,15 +120,15 @@ def calibrate(
         warnings.warn(doubt, ModelWarning, stacklevel=2)
     strengths = {f"{kind}_rate": fit.total_strength for kind, fit in fits.items()}
     strengths |= {f"{kind}_sizes": fit.size_strength for kind, fit in fits.items()} | {"regeneration": strength}
-    orders = {kind: int(np.count_nonzero(path.orders["kind"] == ACTION_NAMES.index(kind))) for kind in ORDER_KINDS}
+    orders = {kind: int(counted.sum()) for kind, counted in by_kind.items()}
     time = float(seconds.sum())
     return Calibration(
         config, time, spread_share, capped_share, orders, len(depletions), moves, strengths, tuple(doubts)
     )
 
 
-def _usual_spread(tape: Tape, tick_size: float, doubts: list[str]) -> tuple[int, float]:
-    """The spread that the book has for longest, and its share of the time."""
+def _usual_spread(tape: Tape, tick_size: float, doubts: list[str]) -> tuple[int, float, Array]:
+    """The spread that the book has for longest, its share of the time, and how long each row stood at it."""
     seconds, spreads = tape.seconds, tape.spread
     if not seconds.any():
         raise InputError("Too little data: its quotes span no time. Give a longer stretch of trading.")
@@ -148,7 +143,7 @@ def _usual_spread(tape: Tape, tick_size: float, doubts: list[str]) -> tuple[int,
         raise InputError(f"{finding}. That is a small-tick instrument, which the model does not fit. Use another.")
     if shares[spread] < _SPREAD_SHARE[1]:
         doubts.append(f"{finding}. The fit leaves out the rest, so do not rely on it without a replay.")
-    return spread, float(shares[spread])
+    return spread, float(shares[spread]), seconds * (spreads == spread)
 
 
 def _choose_lots(tape: Tape, seconds: Array, lot_size: float | None, max_queue: int | None) -> tuple[float, int]:
@@ -159,7 +154,7 @@ def _choose_lots(tape: Tape, seconds: Array, lot_size: float | None, max_queue: 
         lot_size = infer_lot(tape, long_queue, max_queue or USUAL_CAP)
     lot_size = checked_positive("lot_size", lot_size)
     if max_queue is None:
-        longest = round(tape.size[:, seconds > 0].max() / lot_size)
+        longest = round(tape.size.max(where=seconds > 0, initial=0) / lot_size)
         max_queue = max(2, min(max(USUAL_CAP, math.ceil(long_queue / lot_size)), longest, LARGEST_CAP))
     return lot_size, int(max_queue)
 
@@ -178,23 +173,15 @@ def _check_amount(orders: int, depletions: int, seconds: float, doubts: list[str
         )
 
 
-def _fit_order_flow(path: Path, seconds: Array, cap: int) -> dict[str, FittedRates]:
-    """Both sides feed one table, so a second in a book counts once as the bid sees it and once as the ask does."""
-    rows = np.flatnonzero(seconds)
-    books = (fold_of(rows, len(seconds)), path.lots[BID, rows] - 1, path.lots[ASK, rows] - 1)
-    exposure = _tally(books, (FOLDS, cap, cap), seconds[rows])
-    exposure = exposure + exposure.swapaxes(1, 2)
-    fits = {}
-    for kind in ORDER_KINDS:
-        orders = path.orders[path.orders["kind"] == ACTION_NAMES.index(kind)]
-        # An order goes to the fold of the time that it ended.
-        cells = (fold_of(orders["row"] - 1, len(seconds)), *(orders[name] - 1 for name in ("same", "other", "size")))
-        fits[kind] = fit_rates(_tally(cells, (FOLDS, cap, cap, cap)), exposure, adds=kind == "limit")
-    return fits
-
-
-def _tally(cells: tuple[Any, ...], shape: tuple[int, ...], weights: Array | None = None) -> Array:
-    return np.bincount(np.ravel_multi_index(cells, shape), weights, math.prod(shape)).reshape(shape).astype(float)
+def _check_cap(exposure: Array, capped_share: float, lot_size: float, doubts: list[str]) -> None:
+    cap, fix = f"the cap of {exposure.shape[-1]} lots of {lot_size:g}", "Raise the lot size or the cap."
+    if exposure[:, :-1].sum() < _LEAST_SHARE_UNDER_CAP * exposure.sum():
+        raise InputError(f"The queues hardly ever fall below {cap}, so there is nothing to fit. {fix}")
+    if capped_share > _MOST_SHARE_OVER_CAP:
+        doubts.append(
+            f"A queue is over {cap} for {capped_share:.0%} of the time, and the model cannot tell such queues apart. "
+            + fix
+        )
 
 
 def _rounded(rates: Array) -> list[Any]:

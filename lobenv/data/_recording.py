@@ -72,12 +72,12 @@ class Recording:
         advice = "Check that the config was fitted to this instrument, with no warning."
         if not self.room:
             raise InputError(f"No episode can start at a spread of {market.spread} × {market.tick_size:g}. {advice}")
-        seconds, cap = tape.seconds, (market.max_queue + 0.5) * market.lot_size
-        for holds, what in (
-            (regular, f"spread is the config's, {market.spread} × {market.tick_size:g},"),
-            ((tape.size < cap).mean(axis=0), f"queues are within {market.max_queue} lots of {market.lot_size:g}"),
+        seconds, lot_size, cap = tape.seconds, market.lot_size, market.max_queue
+        for share, what in (
+            (np.average(regular, weights=seconds), f"spread is the config's, {market.spread} × {market.tick_size:g},"),
+            (1 - tape.share_over_cap(seconds, lot_size, cap), f"queues are within {cap} lots of {lot_size:g}"),
         ):
-            if (share := np.average(holds, weights=seconds)) < _LEAST_SHARE:
+            if share < _LEAST_SHARE:
                 warnings.warn(
                     f"The data's {what} for only {share:.0%} of the time. {advice}", ModelWarning, stacklevel=4
                 )

@@ -34,7 +34,7 @@ class _Rectangle(NamedTuple):
 
 
 def fit_regeneration(
-    depletions: NDArray[Any], folds: NDArray[np.int64], max_queue: int
+    depletions: NDArray[Any], folds: NDArray[np.int8], max_queue: int
 ) -> tuple[list[dict[str, Any]], float]:
     """The config's rows for traced orders that emptied a queue, and the strength of their shrinkage."""
     outcomes, outcome = _group_outcomes(depletions)

@@ -4,7 +4,6 @@ A strength is a number of imagined observations that follow the smoother fit. Ar
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,8 +16,10 @@ STRENGTHS = tuple(4.0**power for power in range(-1, 8))
 _BLOCKS = 4 * FOLDS  # long enough to hold whole bursts of orders, and enough for each fold to see all times of day
 
 
-def fold_of(rows: NDArray[Any], row_count: int) -> NDArray[np.int64]:
-    return rows * _BLOCKS // row_count % FOLDS
+def folds_of(row_count: int) -> NDArray[np.int8]:
+    """Each row's fold. Blocks of rows are dealt to the folds in turn."""
+    edges = -(-np.arange(_BLOCKS + 1) * row_count // _BLOCKS)
+    return np.repeat(np.arange(_BLOCKS, dtype=np.int8) % FOLDS, np.diff(edges))
 
 
 def without_each_fold(counts: Array) -> Array:

@@ -47,6 +47,11 @@ class Tape(NamedTuple):
     def mid(self, rows: NDArray[np.int64]) -> NDArray[np.float64]:
         return (self.price[BID, rows] + self.price[ASK, rows]) / 2
 
+    def share_over_cap(self, seconds: NDArray[np.float64], lot_size: float, max_queue: int) -> float:
+        """The share of the rows' `seconds` for which a queue is longer than the cap."""
+        over = self.size > (max_queue + 0.5) * lot_size
+        return float((seconds[over[BID]].sum() + seconds[over[ASK]].sum()) / (2 * seconds.sum()))
+
     def segment_spans(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
         """The time of each segment's first row, and of its last."""
         return self.time[self.starts], self.time[np.append(self.starts[1:], True)]

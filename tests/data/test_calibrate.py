@@ -178,6 +178,11 @@ def test_a_small_tick_is_refused_or_warned_of():
         calibrate(widened(stream, np.arange(stream.height) // 100 % 3 // 2))
 
 
+def test_a_low_cap_is_warned_of():
+    with pytest.warns(ModelWarning, match="over the cap of 2 lots of 100"):
+        calibrate(events_of(known_stream(2500)), lot_size=100, max_queue=2)
+
+
 def test_little_data_is_refused_or_warned_of():
     for events in (0, 1, 30):
         with pytest.raises(InputError, match="Too little data"):
@@ -193,6 +198,7 @@ def test_little_data_is_refused_or_warned_of():
         ({"tick_size": 0.25}, "steps of 0.01"),
         ({"tick_size": 1e6}, "steps of 0.01"),
         ({"tick_size": float("nan")}, "tick_size = nan"),
+        ({"lot_size": 1, "max_queue": 5}, "hardly ever fall below the cap of 5 lots of 1"),
         ({"lot_size": -1}, "lot_size = -1"),
         ({"lot_size": "100"}, "lot_size = '100'"),
         ({"max_queue": 1000}, "from 2 to 64"),

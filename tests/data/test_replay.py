@@ -50,6 +50,14 @@ def test_a_resting_order_pushes_the_price_in_the_model_but_not_in_a_replay():
     assert results["cross"].versus_join[1] < 0 < results["join"].versus_cross[0]
 
 
+def test_the_aig_optimum_loses_its_edge_on_a_tape_of_its_own_market():
+    config = load_config("aig")
+    results = replay(config, events_from(config, 8000), episodes=4000).policies
+    optimal, join = results["optimal"], results["join"]
+    assert optimal.model_value - join.model_value > 0.3
+    assert optimal.value - join.value < 0.1
+
+
 def test_episodes_side_by_side_are_the_envs():
     def policy(observations):
         return np.where(observations[:, 4] > 0.4, 2, observations[:, 4] > -0.3)
