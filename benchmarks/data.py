@@ -1,0 +1,76 @@
+"""Reading and fitting the three AIG days, and ten times as many. LOBTACTIC_DATA names the folder that holds `lean/`."""
+
+import datetime
+import os
+import tempfile
+import zipfile
+from pathlib import Path
+from statistics import median
+
+import polars as pl
+
+from benchmarks.timing import in_new_process, interleaved, peak_gigabytes, report, seconds
+from lobenv.data import calibrate, read_events
+
+COPIES = 10
+
+
+def data_folder() -> Path | None:
+    folder = os.environ.get("LOBTACTIC_DATA")
+    if folder and Path(folder, "lean", "aig").is_dir():
+        return Path(folder)
+    print("  skipped: set LOBTACTIC_DATA to a folder that holds lean/aig, as docs/replay.md describes")
+    return None
+
+
+def read_and_fit(folder: Path) -> float:
+    return seconds(lambda: calibrate(read_events(folder)))
+
+
+def unzip_and_parse(folder: Path) -> None:
+    """The baseline: the files as data frames, and nothing made of them."""
+    for path in folder.glob("*.zip"):
+        with zipfile.ZipFile(path) as archive:
+            condition = "column_7" if "quote" in path.name else "column_5"  # hexadecimal
+            pl.read_csv(archive.read(archive.namelist()[0]), has_header=False, schema_overrides={condition: pl.String})
+
+
+def write_copies(source: Path, target: Path) -> None:
+    """The same days again in each of the following weeks."""
+    for path in source.glob("*.zip"):
+        with zipfile.ZipFile(path) as archive:
+            inner = archive.namelist()[0]
+            text = archive.read(inner)
+        for week in range(COPIES):
+            day = f"{datetime.date.fromisoformat(path.name[:8]) + datetime.timedelta(weeks=week):%Y%m%d}"
+            with zipfile.ZipFile(target / f"{day}{path.name[8:]}", "w", zipfile.ZIP_DEFLATED) as copy:
+                copy.writestr(f"{day}{inner[8:]}", text)
+
+
+def measure(folder: Path) -> tuple[float, float]:
+    """Seconds and peak gigabytes, interpreter included."""
+    calibrate(read_events(sorted(folder.glob("*.zip"))[:2]))  # loads the compiled code
+    return read_and_fit(folder), peak_gigabytes()
+
+
+def main() -> None:
+    if (root := data_folder()) is None:
+        return
+    days = root / "lean" / "aig"
+    rows = read_events(days).rows
+    ours, parsing, ratio = interleaved(lambda: read_and_fit(days), lambda: seconds(lambda: unzip_and_parse(days)), 5)
+    report(f"reading and fitting {rows:,} rows", f"{rows / ours / 1e6:.2f}M rows/s", "1M", rows / ours >= 1e6)
+    report("only unzipping and parsing them", f"{rows / parsing / 1e6:.2f}M rows/s; ours takes {ratio:.1f}x as long")
+
+    with tempfile.TemporaryDirectory() as copies:
+        write_copies(days, Path(copies))
+        runs = [in_new_process(measure, folder) for folder in [days, Path(copies)] * 3]
+    time, memory, big_time, big_memory = (median(run[i] for run in runs[size::2]) for size in (0, 1) for i in (0, 1))
+    report("3 days", f"{time:.1f} s, {memory:.2f} GB")
+    growth = big_time / time, big_memory / memory
+    report(
+        f"{3 * COPIES} days",
+        f"{big_time:.1f} s, {big_memory:.2f} GB, {growth[0]:.1f}x the time, {growth[1]:.1f}x the memory",
+        "12x",
+        max(growth) <= 12,
+    )
