@@ -6,6 +6,7 @@
 - `RegretCallback`: exact learning curves for your own Stable-Baselines3 model.
 - `compare`, `Comparison`: policies beside the optimum and the baselines.
 - `simulate`: a policy's value by Monte Carlo.
+- `replay`, `Replay`: policies over recorded data, beside the model's predictions.
 """
 
 from importlib import import_module
@@ -13,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from agents._baselines import baselines
 from agents._compare import Comparison, compare
+from agents._replay import Replay, replay
 from agents._simulate import simulate
 from agents._storage import load_agent, save_agent
 from agents._train import train
@@ -24,10 +26,12 @@ if TYPE_CHECKING:
 __all__ = [
     "Comparison",
     "RegretCallback",
+    "Replay",
     "baselines",
     "compare",
     "load_agent",
     "make_vec_env",
+    "replay",
     "save_agent",
     "simulate",
     "train",

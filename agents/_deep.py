@@ -103,7 +103,7 @@ class DeepLearner:
         def anneal_and_report() -> None:
             if "final_ent_coef" in settings:
                 spent = model.num_timesteps / self._run.steps
-                model.ent_coef = settings["ent_coef"] + spent * (settings["final_ent_coef"] - settings["ent_coef"])
+                model.ent_coef = settings["ent_coef"] ** max(1 - spent, 0) * settings["final_ent_coef"] ** spent
             between_updates()
 
         theirs = [] if callback is None else callback if isinstance(callback, list) else [callback]

@@ -147,7 +147,7 @@ def replay(
     as_json: AsJson = False,
 ) -> None:
     """Run policies over recorded data, beside what the model predicts."""
-    from agents import _replay
+    import agents
     from lobenv._archive import stamped
     from lobenv._text import printable
     from lobtactic._calibration_tables import describe_data
@@ -158,6 +158,6 @@ def replay(
 
         policies = load_named_agents(folders, loaded)
     events = _read(context.params)
-    result = _replay.replay(loaded, events, policies, markout=markout, episodes=episodes, seed=seed)
+    result = agents.replay(loaded, events, policies, markout=markout, episodes=episodes, seed=seed)
     content = stamped("replay", REPLAY_VERSION, result.to_dict() | {"events": len(events), "skipped": events.skipped})
     emit(as_json, content, printable(f"Replayed {describe_data(events)}."), result)
