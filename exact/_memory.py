@@ -14,6 +14,7 @@ from lobenv._tables import regeneration_laws
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 # Peak bytes while the operators are built, temporary arrays included.
 _BYTES_PER_LINK, _BYTES_PER_EMPTYING, _BYTES_PER_OUTCOME = 100, 400, 250
+_MARGIN = 1.25
 
 
 def available_bytes() -> int:
@@ -39,7 +40,7 @@ def _operator_bytes(space: StateSpace) -> int:
 
 
 def check_memory(space: StateSpace, bytes_per_state: int, with_operators: bool = True) -> None:
-    needed = space.size * bytes_per_state + with_operators * _operator_bytes(space)
+    needed = _MARGIN * (space.size * bytes_per_state + with_operators * _operator_bytes(space))
     available = available_bytes()
     if needed <= available:
         return

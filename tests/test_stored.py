@@ -1,5 +1,6 @@
 """What a release stored must open for good. The samples in `stored/` are never made again."""
 
+import csv
 import io
 import json
 import pickle
@@ -69,6 +70,21 @@ def test_results_hold_no_key_that_today_s_lack():
     for name, scores in stored["policies"].items():
         assert scores.keys() <= today["policies"][name].keys()
         assert scores["value"] == pytest.approx(today["policies"][name]["value"], abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("kind", "key"), [("paper", "price_of_latency"), ("calibration", "lot_size"), ("replay", "policies")]
+)
+def test_other_numbers_open_with_their_format_and_version(kind, key):
+    assert load_json(STORED / f"{kind}-1.json", kind, 1)[key]
+
+
+def test_the_table_of_results_agrees_with_their_json():
+    policies = load_json(STORED / "results-1.json", "results", 1)["policies"]
+    rows = {row["policy"]: row for row in csv.DictReader((STORED / "results-1.csv").read_text().splitlines())}
+    assert {name: (rows[name]["version"], float(rows[name]["value"])) for name in policies} == {
+        name: ("1", scores["value"]) for name, scores in policies.items()
+    }
 
 
 def test_a_sweep_folder_is_taken_up_as_finished(tmp_path):

@@ -71,9 +71,11 @@ def train(
     loaded, changed = load(config, overrides), parse_settings(settings, "--setting")
     view = report.View.checked(loaded, time_left, ahead, seed)
     # A report beside an agent is that agent's, and training refuses an agent from another run.
-    check_free([out / name for name in report.FILES], overwrite or (out / AGENT_FILE).exists())
+    has_agent = (out / AGENT_FILE).exists()
+    check_free([out / name for name in report.FILES], overwrite or has_agent)
     solution = exact.solve(loaded)  # first, so that a problem too large to score is refused before training
-    note(f"Solved {solution.states:,} states: the optimum is {solution.value:.4f}. Training {algo} into {out}")
+    next_step = f"Found an agent in {out}" if has_agent and not overwrite else f"Training {algo} into {out}"
+    note(f"Solved {solution.states:,} states: the optimum is {solution.value:.4f}. {next_step}")
     try:
         model = agents.train(
             loaded, algo, steps, seed, out=out, overwrite=overwrite, curve_points=_CURVE_POINTS, settings=changed
