@@ -53,14 +53,20 @@ class _BetweenUpdates(BaseCallback):
 
 
 @contextmanager
-def _one_torch_thread() -> Iterator[None]:
-    """These networks gain little from threads, and with one a seed gives the same agent on any number of cores."""
-    threads = torch.get_num_threads()
+def _lean_torch() -> Iterator[None]:
+    """One thread: these networks gain little from more, and a seed then gives the same agent on any number of cores.
+
+    Torch's checks of every distribution are off too, as they take a twentieth of the time.
+    """
+    distribution = torch.distributions.Distribution
+    threads, validating = torch.get_num_threads(), distribution._validate_args
     torch.set_num_threads(1)
+    distribution.set_default_validate_args(False)
     try:
         yield
     finally:
         torch.set_num_threads(threads)
+        distribution.set_default_validate_args(validating)
 
 
 def _check_memory(run: Run, rollout: int) -> None:
@@ -84,7 +90,7 @@ class DeepLearner:
         if run.algo == "dqn":
             options["learning_starts"] = int(_DQN_WARM_UP * run.steps)
         network = {"net_arch": settings["net_arch"], "activation_fn": torch.nn.ReLU}
-        with _one_torch_thread():
+        with _lean_torch():
             self.model = algorithm(
                 "MlpPolicy",
                 self._env,
@@ -107,7 +113,7 @@ class DeepLearner:
             between_updates()
 
         theirs = [] if callback is None else callback if isinstance(callback, list) else [callback]
-        with _one_torch_thread():
+        with _lean_torch():
             model.learn(
                 self._run.steps - model.num_timesteps,
                 [_BetweenUpdates(anneal_and_report), *map(model._init_callback, theirs)],

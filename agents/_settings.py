@@ -8,12 +8,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from lobenv._config import Config
+from lobenv._config import ORDER_KINDS, Config
 from lobenv._errors import InputError
 from lobenv._loading import config_to_dict, did_you_mean
 
 TUNED: dict[str, dict[str, Any]] = tomllib.loads(Path(__file__).with_name("settings.toml").read_text("utf-8"))
 _SHARES = {"gae_lambda", "exploration", "final_exploration", "exploration_fraction", "exploration_final_eps"}
+_LONG_EPISODE = 30  # decisions; a task with fewer gets that share of the tuned steps
 _MAX_COUNT, _MAX_LAYERS, _MAX_WIDTH = 10**12, 16, 8192
 
 
@@ -44,11 +45,21 @@ def plan_run(config: Config, algo: str, seed: int, overrides: Mapping[str, Any])
         raise InputError(f"seed = {reprlib.repr(seed)}. Use a whole number from 0 to {2**32 - 1}.")
     tuned = TUNED[algo]
     given = {key: _checked(algo, key, value) for key, value in overrides.items()}
+    steps = given.get("steps") or tuned["steps"] * min(_decisions(config), _LONG_EPISODE) // _LONG_EPISODE
     # Fewer steps want more updates of each step, or a short run would end after a handful.
-    share = min(1.0, given.get("steps", tuned["steps"]) / tuned["steps"])
+    share = min(1.0, steps / tuned["steps"])
     shrink = 2 ** round(-math.log2(share) / 2)
     fitted: dict[str, Any] = {key: max(tuned[key] // shrink, 8) for key in ("n_envs", "batch_size") if key in tuned}
-    return Run(config, algo, int(seed), {**tuned, **fitted, **given})
+    return Run(config, algo, int(seed), {**tuned, **fitted, **given, "steps": steps})
+
+
+def _decisions(config: Config) -> int:
+    """About the most decisions that an episode has."""
+    task = config.task
+    if task.decisions == "fixed":
+        return task.grid_size
+    rate = 2 * sum(config.market.rates(kind).sum(axis=2).mean() for kind in ORDER_KINDS)
+    return task.grid_size + round(float(rate) * task.horizon)
 
 
 def _is_count(value: Any, highest: int = _MAX_COUNT) -> bool:

@@ -13,6 +13,7 @@ from cases import ROOT, command, tiny
 import agents
 import exact
 import lobenv
+from agents._settings import plan_run
 from agents._sweep import sweep
 from agents._sweep_file import read_sweep
 
@@ -119,4 +120,4 @@ def test_a_bad_sweep_file_is_refused(text, message, tmp_path):
 def test_the_ladder_has_ppo_on_every_rung_with_its_default_settings():
     runs = [(name, run) for name, run in read_sweep(ROOT / "benchmarks" / "ladder.toml") if run.algo == "ppo"]
     assert {name for name, _ in runs} == set(lobenv.presets()) - {"aig"}
-    assert all(run.settings == agents._settings.TUNED["ppo"] for _, run in runs)
+    assert all(run == plan_run(run.config, "ppo", run.seed, {}) for _, run in runs)
