@@ -6,12 +6,10 @@ from typing import Any
 
 import exact
 from agents._baselines import baselines
-from agents._scoring import Scorer
+from agents._scoring import Scorer, checked_contenders
 from agents._simulate import simulate
-from agents._storage import check_fit
 from lobenv._archive import stamped
 from lobenv._config import Config
-from lobenv._errors import InputError
 from lobenv._loading import ConfigLike, config_to_dict, load_config
 from lobenv._policy import Policy, has_sampled_form
 from lobenv._text import Table, number
@@ -99,15 +97,8 @@ def compare(
     **task: Any,
 ) -> Comparison:
     """Score named policies exactly, beside the optimum and the baselines, with a Monte Carlo check from the env."""
-    config, simple = load_config(config, **task), baselines()
-    if policies is not None and not isinstance(policies, Mapping):
-        raise InputError(
-            f"policies is a {type(policies).__name__}. Give a dict of names and policies: {{'ppo': model}}."
-        )
-    reserved = ("optimal", *simple)
-    contenders = {f"{name}{' (yours)' * (name in reserved)}": policy for name, policy in (policies or {}).items()}
-    for name, policy in contenders.items():
-        check_fit(policy, config, repr(name))
+    config = load_config(config, **task)
+    contenders = checked_contenders(policies, config)
     scorer = Scorer(config)
 
     def row(policy: Policy, deterministic: bool = True, known: exact.Evaluation | None = None) -> dict[str, Any]:
@@ -120,6 +111,6 @@ def compare(
     rows = {"optimal": {**row(solution), **scorer.score(solution.value), "error": solution.error}}
     for name, policy in contenders.items():
         rows[name] = row(policy) | ({"sampled": row(policy, False)} if has_sampled_form(policy) else {})
-    rows |= {name: row(policy, known=scorer.baselines[name]) for name, policy in simple.items()}
+    rows |= {name: row(policy, known=scorer.baselines[name]) for name, policy in baselines().items()}
     splits = {name: exact.split_regret(config, policy) for name, policy in contenders.items()}
     return Comparison(config, solution.value, rows, scorer.yardstick, solution, splits, contenders)

@@ -13,6 +13,7 @@ from scipy.special import stdtrit
 
 import exact
 from agents._baselines import YARDSTICKS, baselines
+from agents._scoring import checked_contenders
 from lobenv._batch import checked_seed
 from lobenv._config import Config
 from lobenv._errors import InputError, ModelWarning
@@ -131,7 +132,8 @@ def replay(
     from lobenv.data._cells import SECOND  # polars is slow to load, and only a replay needs it
     from lobenv.data._recording import Recording
 
-    config, given, seed = load_config(config, **task), _checked_policies(policies), checked_seed(seed) or 0
+    config, seed = load_config(config, **task), checked_seed(seed) or 0
+    given = checked_contenders(policies, config)
     recording = Recording(config, events, markout)
     starts = _start_count(episodes, recording.room / SECOND / config.task.interval)
     spacing = recording.room / starts
@@ -175,16 +177,6 @@ def block_interval(series: NDArray[np.float64], block: int) -> Interval:
     variance = np.mean((running[block:] - running[:-block]) ** 2) / (block * (count - block))
     margin = float(stdtrit(count / block - 1, 0.975) * math.sqrt(variance))
     return mean - margin, mean + margin
-
-
-def _checked_policies(policies: Mapping[str, Policy] | None) -> Mapping[str, Policy]:
-    if policies is None:
-        return {}
-    if not isinstance(policies, Mapping) or not all(isinstance(name, str) for name in policies):
-        raise InputError(f"policies = {reprlib.repr(policies)}. Give them by name, as in {{'ppo': model}}.")
-    if taken := sorted(set(policies) & {"optimal", *YARDSTICKS}):
-        raise InputError(f"The name {taken[0]!r} is that of a policy which every replay plays. Choose another.")
-    return policies
 
 
 def _start_count(episodes: int | None, intervals: float) -> int:

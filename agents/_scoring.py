@@ -1,15 +1,30 @@
 """Regret and gap closed: a value set against the optimum and the best simple baseline."""
 
+import reprlib
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
 import exact
 from agents._baselines import YARDSTICKS, baselines
+from agents._storage import check_fit
 from lobenv._config import Config
+from lobenv._errors import InputError
 from lobenv._policy import Policy
 
 _LEAST_GAP = 1e-9
 _EVENT_TOLERANCE, _CURVE_TOLERANCE = 1e-4, 1e-3
+
+
+def checked_contenders(policies: Mapping[str, Policy] | None, config: Config) -> dict[str, Policy]:
+    """A user's policies by name. One that has the name of the optimum or of a baseline is marked as the user's."""
+    if policies is not None and not isinstance(policies, Mapping):
+        raise InputError(f"policies = {reprlib.repr(policies)}. Give them by name, as in {{'ppo': model}}.")
+    reserved = ("optimal", *baselines())
+    contenders = {f"{name}{' (yours)' * (name in reserved)}": policy for name, policy in (policies or {}).items()}
+    for name, policy in contenders.items():
+        check_fit(policy, config, repr(name))
+    return contenders
 
 
 class Scorer:

@@ -108,7 +108,6 @@ def test_doubts_are_warned_of():
     [
         ({"events": "quotes.csv"}, "read_events"),
         ({"policies": [len]}, "by name"),
-        ({"policies": {"join": len}}, "'join'"),
         ({"policies": {"bad": lambda obs: np.full(len(obs), 7)}}, "action 7"),
         ({"episodes": 5}, "even number"),
     ],
