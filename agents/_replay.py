@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import stdtrit
 
 import exact
 from agents._baselines import YARDSTICKS, baselines
@@ -172,6 +171,8 @@ def block_interval(series: NDArray[np.float64], block: int) -> Interval:
 
     The variance of the resampled mean has a closed form, so nothing is drawn. Student's t allows for few blocks.
     """
+    from scipy.special import stdtrit  # slow to load, and every command imports this module
+
     count, mean = len(series), float(series.mean())
     running = np.cumsum(np.concatenate([[0], series - mean, series[: block - 1] - mean]))
     variance = np.mean((running[block:] - running[:-block]) ** 2) / (block * (count - block))

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from lobenv._chain import book_chain
-from lobenv._compile import bind
+from lobenv._compile import bind, kernel
 from lobenv._config import Config, Market, Start
 from lobenv._crew import Crew
 from lobenv._episode import EPISODE, FILL, REPORT, START, Results, Tables
@@ -66,6 +66,19 @@ def _start_table(config: Config) -> NDArray[Any]:
     return starts
 
 
+@kernel
+def _first_bad_action(actions: NDArray[np.int64]) -> int:
+    """Its index, or -1. Unsigned, a negative action is a large one."""
+    largest = np.uint64(0)
+    for index in range(len(actions)):
+        largest = max(largest, np.uint64(actions[index]))
+    if largest > 2:
+        for index in range(len(actions)):
+            if np.uint64(actions[index]) > 2:
+                return index
+    return -1
+
+
 def checked_seed(seed: Any) -> int | None:
     if seed is not None and (not isinstance(seed, int | np.integer) or seed < 0):
         raise InputError(f"seed = {reprlib.repr(seed)}. Use a whole number, 0 or more, or None.")
@@ -91,12 +104,12 @@ class Batch:
         self._no_fills = np.empty((self.size, 0), FILL)
         threads = max(1, min(thread_count(), self.size // _ENVS_PER_THREAD))
         self._lanes = new_lanes(threads)
-        self._everyone = np.ones(self.size, bool)
+        self.everyone = np.ones(self.size, bool)
         actions, results = np.zeros(self.size, np.int64), self.new_results()
         shared = (self.starts, self.terms, self.tables)
         chunks = -(-self.size // CHUNK)
         self._crew = Crew(step_episodes, threads, chunks, self.episodes, actions, *shared, results, self._lanes)
-        self._begin_kernel = bind(begin_episodes, self.episodes, self._everyone, *shared, results.observations)
+        self._begin_kernel = bind(begin_episodes, self.episodes, self.everyone, *shared, results.observations)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"config": self.config, "size": self.size, "episodes": self.episodes, "started": self.started}
@@ -129,7 +142,7 @@ class Batch:
 
     def _checked_mask(self, chosen: ArrayLike | None) -> NDArray[np.bool_]:
         if chosen is None:
-            return self._everyone
+            return self.everyone
         mask = np.array(chosen)
         if mask.shape != (self.size,) or mask.dtype != bool:
             raise InputError(f"reset_mask is {mask.dtype} of shape {mask.shape}. Give {self.size} booleans.")
@@ -165,7 +178,7 @@ class Batch:
         if episodes.dtype != EPISODE or episodes.shape != (self.size,) or not is_valid.all():
             raise ValueError("its episodes do not fit its config")
         self.episodes[:], self.started = episodes, True
-        return self.begin(~self._everyone)
+        return self.begin(~self.everyone)
 
     def step(self, actions: ArrayLike) -> Results:
         """Step every episode into fresh arrays. One that has ended begins again instead."""
@@ -184,7 +197,6 @@ class Batch:
                 f"actions is {given.dtype} of shape {given.shape}. Give {self.size} whole numbers, one for each env."
             )
         checked = np.ascontiguousarray(given, np.int64)
-        if checked.view(np.uint64).max() > 2:  # unsigned, so that one pass finds negative actions too
-            index = np.argmax(checked.view(np.uint64) > 2)
+        if (index := _first_bad_action(checked)) >= 0:
             raise InputError(f"actions[{index}] = {given[index]} is out of range. {ACTION_HELP}")
         return checked

@@ -18,7 +18,7 @@ CHUNK = 512  # episodes that one thread steps at a time
 
 @kernel
 def _observe(episode: Any, observation: Any, terms: Terms, tables: Tables) -> None:
-    gain = rules.exposure(episode.left, terms) * episode.mid - episode.cash
+    gain = rules.exposure(episode.left, terms) * episode.mid - episode.cash if terms.tracks_gain else 0.0
     time_left = terms.horizon - episode.time
     write_observation(observation, rules.read_book(episode), time_left, gain, terms, tables.size_codes)
 
@@ -37,7 +37,8 @@ def _act(episode: Any, action: int, report: Any, fills: Any, starts: Any, terms:
     if book.left == 0:
         _begin(episode, starts)
     elif action == LIMIT:
-        rules.write_book(episode, rules.join(book))
+        if book.resting == 0:  # most often it rests already, and there is nothing to write
+            rules.write_book(episode, rules.join(book))
     elif action == MARKET:
         rules.write_book(episode, buy_the_rest(episode, report, fills, book, MARKET, terms, tables.laws))
     else:
@@ -52,13 +53,13 @@ def _conclude(episode: Any, i: Any, terms: Terms, tables: Tables, results: Resul
         book = buy_the_rest(episode, report, results.fills[i], book, DEADLINE, terms, tables.laws)
         rules.write_book(episode, book)
     _observe(episode, results.observations[i], terms, tables)
-    ended = book.left == 0
-    benchmark = episode.mid + tables.long_run_move[np.uint64(book_row(book, terms.max_queue))]
-    gain = rules.exposure(0, terms) * benchmark - episode.cash if ended else 0.0
-    report.gain, report.shortfall = gain, episode.cash if ended else 0.0
-    report.mid, report.time = terms.direction * episode.mid, episode.time
-    waiting = terms.waiting_cost * terms.quantity * (episode.time - episode.decided_at)
-    results.rewards[i], results.terminated[i] = (gain if terms.linear else 0.0) - waiting, ended
+    report.mid, report.time, report.gain, report.shortfall = terms.direction * episode.mid, episode.time, 0.0, 0.0
+    reward = 0.0 - terms.waiting_cost * terms.quantity * (episode.time - episode.decided_at)
+    if book.left == 0:
+        benchmark = episode.mid + tables.long_run_move[book_row(book, terms.max_queue)]
+        report.gain, report.shortfall = rules.exposure(0, terms) * benchmark - episode.cash, episode.cash
+        reward += report.gain if terms.linear else 0.0
+    results.rewards[i], results.terminated[i] = reward, book.left == 0
 
 
 @kernel

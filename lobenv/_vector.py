@@ -17,6 +17,7 @@ from lobenv._render import RENDER_MODES, checked_render_mode, render
 
 STEP_KEYS = ("limit_lots", "market_lots", "deadline_lots", "mid", "time")
 FINAL_KEYS = {"gain": "gain", "shortfall": "shortfall", "execution_time": "time"}  # info key: field of a report
+_MASKS = {key: f"_{key}" for key in (*STEP_KEYS, *FINAL_KEYS)}
 
 
 def _autoreset_mode(mode: AutoresetMode | str) -> AutoresetMode:
@@ -75,12 +76,12 @@ class LOBTacticVectorEnv(VectorEnv):
             )
         observations, rewards, terminated, reports, _ = batch.step(actions)
         info: dict[str, Any] = {}
-        everywhere, ended = np.ones(self.num_envs, bool), terminated.copy()
+        everywhere, ended = batch.everyone.copy(), terminated.copy()
         for key in STEP_KEYS:
-            info[key], info[f"_{key}"] = reports[key], everywhere
-        if ended.any():
+            info[key], info[_MASKS[key]] = reports[key], everywhere
+        if np.count_nonzero(ended):
             for key, field in FINAL_KEYS.items():
-                info[key], info[f"_{key}"] = reports[field], ended
+                info[key], info[_MASKS[key]] = reports[field], ended
             if mode == AutoresetMode.SAME_STEP:
                 info = _with_final(info, observations, ended)
                 observations = batch.begin(ended)
@@ -100,5 +101,5 @@ def _with_final(info: dict[str, Any], observations: NDArray[np.float32], ended: 
     for index in np.flatnonzero(ended):
         final_obs[index] = observations[index]
     final_info = {key: ended if key.startswith("_") else column for key, column in info.items()}
-    running = {key: info[key] for key in STEP_KEYS} | dict.fromkeys((f"_{key}" for key in STEP_KEYS), ~ended)
+    running = {key: info[key] for key in STEP_KEYS} | dict.fromkeys(map(_MASKS.__getitem__, STEP_KEYS), ~ended)
     return running | {"final_obs": final_obs, "_final_obs": ended, "final_info": final_info, "_final_info": ended}

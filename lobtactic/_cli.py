@@ -1,5 +1,7 @@
 """The `lobtactic` command: its subcommands, and how errors and warnings reach the user."""
 
+import atexit
+import gc
 import sys
 import warnings
 from typing import Any
@@ -34,6 +36,9 @@ def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
 
 
 def main() -> None:
+    # Imports make many objects and little garbage; searching them for it took a quarter of a short command's time.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     warnings.showwarning = _show_warning
     try:
         app(prog_name="lobtactic")
