@@ -1,6 +1,7 @@
 """Pictures of what policies do: over all books, and through one episode."""
 
 from collections.abc import Mapping
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -105,10 +106,10 @@ def _draw_episode(prices: Axes, queues: Axes, config: Config, played: dict[str, 
     prices.scatter(
         *([fill[key] for fill in played["fills"]] for key in ("time", "price")), color=GREEN, zorder=3, label="fill"
     )
-    for fill in played["fills"]:
+    for fill, offset in zip(played["fills"], cycle((7, -13))):  # above and below in turn, or labels would collide
         text = f"{fill['lots']} by {fill['reason']}"
         prices.annotate(
-            text, (fill["time"], fill["price"]), (0, 7), textcoords="offset points", ha="center", fontsize=8
+            text, (fill["time"], fill["price"]), (0, offset), textcoords="offset points", ha="center", fontsize=8
         )
     queues.step(times, states.own, where="post", color=BLUE, label="others in own queue")
     queues.step(times, states.opposite, where="post", color=RED, label="opposite queue")

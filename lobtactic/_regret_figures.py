@@ -42,12 +42,12 @@ def regret_map(config: ConfigLike, split: RegretSplit) -> Figure:
     figure, (books, times, kinds) = panels(1, 3, (11, 3.7), width_ratios=(1.2, 1, 0.8))
     labels = ("others in own queue (lots)", "opposite queue (lots)")
     image = queue_grid(books, split.by_book, labels, first=0, cmap="Reds", vmin=0, vmax=split.by_book.max() or 1)
-    figure.colorbar(image, label="regret")
-    books.set_title("By book")
+    figure.colorbar(image)
+    books.set_title("Regret by book")
 
     edges = np.append(np.arange(task.grid_size) * task.interval, task.horizon)
     times.stairs(split.by_time, edges, fill=True, color=RED)
-    times.set(xlabel="time (s)", ylabel="regret", title="By time")
+    times.set(xlabel="time (s)", title="Regret by time")
 
     mistakes = list(split.by_mistake.items())
     shown = [*mistakes[:_MISTAKES_SHOWN], ("all others", sum(regret for _, regret in mistakes[_MISTAKES_SHOWN:]))]
@@ -55,5 +55,5 @@ def regret_map(config: ConfigLike, split: RegretSplit) -> Figure:
     kinds.invert_yaxis()
     kinds.tick_params(axis="y", labelsize=8)
     kinds.xaxis.set_major_locator(MaxNLocator(3))
-    kinds.set(xlabel="regret", title="By mistake")
+    kinds.set(title="Regret by mistake")
     return figure
