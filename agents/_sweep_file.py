@@ -28,7 +28,8 @@ def read_sweep(path: PathLike) -> list[Entry]:
     try:
         if version != SWEEP_FILE_VERSION:
             raise InputError(
-                f"version = {version!r}, and this lobtactic reads {SWEEP_FILE_VERSION}. Upgrade lobtactic."
+                f"version = {version!r}, and this lobtactic reads {SWEEP_FILE_VERSION}. "
+                "Upgrade lobtactic if the file is newer, or else correct the version."
             )
         if not isinstance(groups, list) or not groups or not all(isinstance(group, dict) for group in groups):
             raise InputError(f"group = {reprlib.repr(groups)}. Start each group with a line [[group]].")
