@@ -8,12 +8,13 @@ from typing import Any
 import exact
 from agents._baselines import YARDSTICKS, baselines
 from agents._storage import check_fit
+from exact._regret import EVENT_TOLERANCE
 from lobenv._config import Config
 from lobenv._errors import InputError
 from lobenv._policy import Policy
 
 _LEAST_GAP = 1e-9
-_EVENT_TOLERANCE, _CURVE_TOLERANCE = 1e-4, 1e-3
+_CURVE_TOLERANCE = 1e-3
 
 
 def checked_contenders(policies: Mapping[str, Policy] | None, config: Config) -> dict[str, Policy]:
@@ -33,7 +34,7 @@ class Scorer:
     def __init__(self, config: Config) -> None:
         self.config = config
         #: For networks: a finer time step costs a query of every state in each substep.
-        self.tolerance = _EVENT_TOLERANCE if config.task.decisions == "event" else None
+        self.tolerance = EVENT_TOLERANCE if config.task.decisions == "event" else None
 
     @cached_property
     def solution(self) -> exact.Solution:

@@ -17,6 +17,7 @@ from lobenv._loading import ConfigLike, config_from_stored, load_config
 
 AGENT_VERSION = 1
 AGENT_FILE, CHECKPOINT_FILE = "agent.npz", "checkpoint.npz"
+_CURVE_KEYS = ("steps", "regret", "gap_closed", "sampled_regret", "sampled_gap_closed")
 Arrays = Mapping[str, NDArray[Any]]
 
 
@@ -81,6 +82,12 @@ def write_model(path: Path, model: Any, progress: Arrays) -> None:
     save_archive(path, "agent", AGENT_VERSION, {**record, "steps_done": model.num_timesteps}, arrays)
 
 
+def _number_or_none(value: Any) -> Any:
+    if value is not None and not isinstance(value, int | float):
+        raise ValueError("its learning curve holds something other than numbers")
+    return value
+
+
 def read_learner(path: Path, utility: Any = None) -> Learner:
     """A learner as it was written, ready to go on if the file is a checkpoint."""
     header, arrays = load_archive(path, "agent", AGENT_VERSION)
@@ -97,8 +104,7 @@ def read_learner(path: Path, utility: Any = None) -> Learner:
         learner.set_weights(weights, int(header["steps_done"]))
         if progress := section("progress/"):
             learner.resume(progress)
-        keys = ("steps", "regret", "gap_closed", "sampled_regret", "sampled_gap_closed")
-        curve = [{key: point[key] and point[key] + 0 for key in keys} for point in header["curve"]]
+        curve = [{key: _number_or_none(point[key]) for key in _CURVE_KEYS} for point in header["curve"]]
         learner.model.training_record = {**new_record(run), "curve": curve}
     return learner
 

@@ -60,11 +60,13 @@ def train(
         return _learn(run, _begin(run), None, curve_points, callback, progress)
     finished, checkpoint = Path(out) / AGENT_FILE, Path(out) / CHECKPOINT_FILE
     check_writable(finished, overwrite=True, option="")
-    kept = [path for path in (finished, checkpoint) if _holds(path, run, overwrite)]
-    if overwrite and finished in kept:  # asked to train again; an unfinished attempt at that is still worth resuming
-        kept.remove(finished)
-    learner = read_learner(kept[0], run.config.task.utility) if kept else _begin(run)
-    if finished not in kept:
+    # Overwriting asks for training anew, but an unfinished attempt at that is still worth resuming.
+    is_finished = not overwrite and _holds(finished, run, overwrite)
+    is_begun = _holds(checkpoint, run, overwrite)
+    if is_finished:
+        learner = read_learner(finished, run.config.task.utility)
+    else:
+        learner = read_learner(checkpoint, run.config.task.utility) if is_begun else _begin(run)
         write_model(finished, _learn(run, learner, checkpoint, curve_points, callback, progress), {})
     checkpoint.unlink(missing_ok=True)
     return learner.model

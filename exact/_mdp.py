@@ -53,10 +53,17 @@ class MDP:
         run_in_parts(kernel, self.space.shape[0] * self.space.row_count, self._threads, *arguments)
 
     def _apply(
-        self, stencil: Stencil, inward: Any, outward: Any, mix: Mix, reached: Values, *others_and_out: Values
+        self,
+        stencil: Stencil,
+        inward: Any,
+        outward: Any,
+        mix: Mix,
+        reached: Values,
+        held: Values,
+        added: Values,
+        out: Values,
     ) -> Values:
-        out = others_and_out[-1]
-        self._over_rows(kernels.apply_stencil, stencil, mix, reached, *others_and_out)
+        self._over_rows(kernels.apply_stencil, stencil, mix, reached, held, added, out)
         kernels.scatter(outward, self._gather(inward, reached, self.chance.payment), mix.flow, out)
         return out
 

@@ -22,7 +22,7 @@ from lobenv._rules import MARKET
 
 _TIE = 1e-9  # above the solver's rounding, so that actions of equal value always count as tied
 _COSTLIEST = 10
-_EVENT_TOLERANCE = 1e-4
+EVENT_TOLERANCE = 1e-4
 # By [resting][action].
 _DID = (("stayed out", "joined", "crossed"), ("cancelled", "stayed", "crossed"))
 _SHOULD = (("stay out", "join", "cross"), ("cancel", "stay", "cross"))
@@ -136,7 +136,7 @@ def split_regret(
     except that the default tolerance under event decisions is 1e-4."""
     config, view = load_config(config, **task), PolicyView(policy, deterministic)
     if tolerance is None and config.task.decisions == "event":
-        tolerance = _EVENT_TOLERANCE
+        tolerance = EVENT_TOLERANCE
 
     def bytes_per_state(substeps: int) -> int:
         return 2 * EVALUATION_EFFORT.bytes_per_state(substeps) + 8 * config.task.grid_size * (2 * substeps + 1)

@@ -2,6 +2,7 @@
 
 import operator
 import reprlib
+from collections.abc import Iterable
 from typing import Any
 
 import gymnasium as gym
@@ -25,6 +26,14 @@ def checked_action(action: Any) -> int:
     if not 0 <= checked <= 2:
         raise InputError(f"action = {reprlib.repr(action)}. {ACTION_HELP}")
     return checked
+
+
+def describe_fills(fills: Iterable[tuple[Any, ...]]) -> list[dict[str, Any]]:
+    """Logged fills as `info` gives them."""
+    return [
+        {"time": time, "lots": lots, "price": price, "fee": fee, "reason": FILL_REASONS[reason]}
+        for time, lots, price, fee, reason in fills
+    ]
 
 
 class LOBTacticEnv(gym.Env[NDArray[np.float32], Any]):
@@ -105,7 +114,7 @@ class LOBTacticEnv(gym.Env[NDArray[np.float32], Any]):
             "limit_lots": limit_lots,
             "market_lots": market_lots,
             "deadline_lots": deadline_lots,
-            "fills": self._fills(fill_count) if fill_count else [],
+            "fills": describe_fills(map(results.fills.item, range(fill_count))) if fill_count else [],
             "mid": mid,
             "time": time,
         }
@@ -114,12 +123,6 @@ class LOBTacticEnv(gym.Env[NDArray[np.float32], Any]):
             self._running = False
             info.update(gain=gain, shortfall=shortfall, execution_time=time)
         return results.observations[0].copy(), results.rewards.item(0), terminated, False, info
-
-    def _fills(self, count: int) -> list[dict[str, Any]]:
-        return [
-            {"time": time, "lots": lots, "price": price, "fee": fee, "reason": FILL_REASONS[reason]}
-            for time, lots, price, fee, reason in map(self._results.fills.item, range(count))
-        ]
 
     def render(self) -> Any:
         if not self._batch.started:

@@ -10,7 +10,7 @@ from gymnasium.error import ResetNeeded
 from numpy.typing import NDArray
 
 from lobenv._batch import checked_seed
-from lobenv._env import checked_action
+from lobenv._env import checked_action, describe_fills
 from lobenv._episode import FILL_REASONS
 from lobenv._errors import InputError
 from lobenv._files import PathLike
@@ -98,10 +98,7 @@ class LOBReplayEnv(gym.Env[NDArray[np.float32], Any]):
         play, fills = plays[0], recording.fills(plays[0])
         lots = np.bincount(fills["reason"], fills["lots"], len(FILL_REASONS)).astype(float)
         info: dict[str, Any] = dict(zip(_LOTS_BY_REASON, lots.tolist(), strict=True)) | {
-            "fills": [
-                {"time": time, "lots": lots, "price": price, "fee": fee, "reason": FILL_REASONS[reason]}
-                for time, lots, price, fee, reason in fills.tolist()
-            ],
+            "fills": describe_fills(fills.tolist()),
             "mid": recording.terms.direction * recording.mid(plays).item(),
             "time": int(play["elapsed"]) / SECOND,
         }

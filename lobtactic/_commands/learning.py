@@ -103,7 +103,18 @@ def run(
 ) -> None:
     """Solve, train PPO, compare the two and write a report."""
     folder = out or Path("runs", Path(config).stem)
-    train(config, folder, "ppo", steps, seed, None, episodes, time_left, ahead, overrides, overwrite, as_json)
+    train(
+        config,
+        folder,
+        steps=steps,
+        seed=seed,
+        episodes=episodes,
+        time_left=time_left,
+        ahead=ahead,
+        overrides=overrides,
+        overwrite=overwrite,
+        as_json=as_json,
+    )
 
 
 def compare(

@@ -50,7 +50,7 @@ def solve(
     emit(as_json, content, *paragraphs, *([f"Saved to {out}"] if out else []))
 
 
-def _grid_table(title: str, grid: Any, digits: int = 3) -> str:
+def _grid_table(title: str, grid: Any) -> str:
     """A few sizes of each queue, closer together where the queue is short."""
     import numpy as np
 
@@ -59,7 +59,7 @@ def _grid_table(title: str, grid: Any, digits: int = 3) -> str:
     sizes = np.arange(1, len(grid) + 1)
     if len(grid) > _SIZES_SHOWN + 2:
         sizes = np.unique(np.rint(np.geomspace(1, len(grid), _SIZES_SHOWN + 1)).astype(int))
-    rows = [(str(bid), *(number(grid[bid - 1, ask - 1], digits) for ask in sizes)) for bid in sizes]
+    rows = [(str(bid), *(number(grid[bid - 1, ask - 1]) for ask in sizes)) for bid in sizes]
     return f"{title}\n{Table(('bid / ask', *map(str, sizes)), rows)}"
 
 
@@ -95,7 +95,7 @@ def market(
     emit(
         as_json,
         content,
-        *(_grid_table(title, grid, 4) for title, grid in grids.values()),
+        *(_grid_table(title, grid) for title, grid in grids.values()),
         f"The book forgets its start at a rate of {rate:.4g} a second (rho = {math.exp(-rate):.4g} in Theorem 1).",
         Table(("the paper's assumption", "met", "why"), assumptions, labels=3),
     )
