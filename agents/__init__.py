@@ -12,16 +12,16 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from agents._baselines import baselines
-from agents._compare import Comparison, compare
-from agents._replay import Replay, replay
-from agents._simulate import simulate
-from agents._storage import load_agent, save_agent
-from agents._train import train
+from agents.evaluation.baselines import baselines
+from agents.evaluation.comparison import Comparison, compare
+from agents.evaluation.simulation import simulate
+from agents.learners.storage import load_agent, save_agent
+from agents.learners.training import train
+from agents.recorded.replaying import Replay, replay
 
 if TYPE_CHECKING:
-    from agents._callback import RegretCallback
-    from agents._vec_env import make_vec_env
+    from agents.evaluation.callback import RegretCallback
+    from agents.learners.vec_env import make_vec_env
 
 __all__ = [
     "Comparison",
@@ -38,7 +38,7 @@ __all__ = [
 ]
 
 # These two load torch, which takes seconds, so they are imported when they are first used.
-_LATE = {"RegretCallback": "agents._callback", "make_vec_env": "agents._vec_env"}
+_LATE = {"RegretCallback": "agents.evaluation.callback", "make_vec_env": "agents.learners.vec_env"}
 
 
 def __getattr__(name: str) -> Any:

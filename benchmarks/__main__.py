@@ -2,7 +2,7 @@ import importlib
 import platform
 import sys
 
-from lobenv._threads import thread_count
+from lobenv.support.threads import thread_count
 
 NAMES = ("simulator", "solver", "scale", "training", "commands", "data")
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from agents._replay import replay
+from agents.recorded.replaying import replay
 from benchmarks.data import data_folder
 from benchmarks.timing import report
 from lobenv.data import Events, calibrate, read_events

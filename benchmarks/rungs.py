@@ -6,8 +6,8 @@ import numpy as np
 
 import exact
 import lobenv
-from agents._scoring import Scorer
-from lobenv._text import Table, number
+from agents.evaluation.scoring import Scorer
+from lobenv.support.text import Table, number
 
 RUNGS = ("paper", "default", "event-driven", "risk-averse", "es", "deep")
 

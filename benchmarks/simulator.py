@@ -8,7 +8,7 @@ import numpy as np
 
 import lobenv
 from benchmarks.timing import REFERENCE, interleaved, report, seconds
-from lobenv._batch import Batch
+from lobenv.simulator.batch import Batch
 
 ENVS = 4096
 

@@ -11,13 +11,13 @@ from scipy.sparse.linalg import expm_multiply
 import exact
 import lobenv
 from benchmarks.timing import REFERENCE, interleaved, report, seconds
-from exact._kernels import GENERATOR, Mix
-from exact._mdp import MDP
-from exact._space import StateSpace
-from lobenv._chain import book_chain
-from lobenv._compile import kernel
-from lobenv._tables import regeneration_laws
-from lobenv._threads import run_in_parts, thread_count
+from exact.operators.kernels import GENERATOR, Mix
+from exact.operators.mdp import MDP
+from exact.operators.space import StateSpace
+from lobenv.model.chain import book_chain
+from lobenv.model.tables import regeneration_laws
+from lobenv.support.compiling import kernel
+from lobenv.support.threads import run_in_parts, thread_count
 
 BYTES_PER_UPDATE = 24  # two values read and one written, as in the triad
 

@@ -6,10 +6,10 @@
 - `split_regret`, `RegretSplit`: where a policy loses against the optimum.
 """
 
-from exact._evaluate import Evaluation, evaluate
-from exact._regret import RegretSplit, split_regret
-from exact._solution import Solution, load_solution
-from exact._solve import any_time_value, solve
+from exact.evaluation import Evaluation, evaluate
+from exact.optimum import any_time_value, solve
+from exact.regret import RegretSplit, split_regret
+from exact.solution import Solution, load_solution
 
 __all__ = [
     "Evaluation",

@@ -8,22 +8,22 @@
 
 import gymnasium
 
-from lobenv._config import Config
-from lobenv._errors import InputError, ModelWarning
-from lobenv._loading import load_config, presets, save_config
-from lobenv._observation import decode
-from lobenv._theory import analyse_market
+from lobenv.config.loading import load_config, presets, save_config
+from lobenv.config.schema import Config
+from lobenv.model.observation import decode
+from lobenv.model.theory import analyse_market
+from lobenv.support.errors import InputError, ModelWarning
 
 __all__ = ["Config", "InputError", "ModelWarning", "analyse_market", "decode", "load_config", "presets", "save_config"]
 
 # The env checks the order of calls and every action itself, so Gymnasium's wrappers would only add time.
 gymnasium.register(
     "LOBTactic-v0",
-    entry_point="lobenv._env:LOBTacticEnv",
-    vector_entry_point="lobenv._vector:LOBTacticVectorEnv",
+    entry_point="lobenv.envs.single:LOBTacticEnv",
+    vector_entry_point="lobenv.envs.vector:LOBTacticVectorEnv",
     order_enforce=False,
     disable_env_checker=True,
 )
 gymnasium.register(
-    "LOBReplay-v0", entry_point="lobenv.data._replay_env:LOBReplayEnv", order_enforce=False, disable_env_checker=True
+    "LOBReplay-v0", entry_point="lobenv.data.replay.env:LOBReplayEnv", order_enforce=False, disable_env_checker=True
 )

@@ -1,4 +1,4 @@
-from lobtactic._cli import main
+from lobtactic.cli import main
 
 if __name__ == "__main__":
     main()

@@ -15,8 +15,8 @@ from cases import ROOT, python
 import agents
 import exact
 import lobenv
-from agents._sweep import sweep
-from lobenv._archive import load_json
+from agents.sweeps.running import sweep
+from lobenv.support.archive import load_json
 
 STORED = ROOT / "tests" / "stored"
 CONFIG = STORED / "config-1.toml"

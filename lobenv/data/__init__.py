@@ -8,8 +8,8 @@
 Events are played back by the env `LOBReplay-v0`, and by `agents.replay`.
 """
 
-from lobenv.data._calibrate import Calibration, calibrate
-from lobenv.data._events import Events
-from lobenv.data._read import read_events
+from lobenv.data.calibration.fit import Calibration, calibrate
+from lobenv.data.reading.event_table import Events
+from lobenv.data.reading.read import read_events
 
 __all__ = ["Calibration", "Events", "calibrate", "read_events"]

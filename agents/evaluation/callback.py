@@ -1,0 +1,47 @@
+"""Exact learning curves for any Stable-Baselines3 model."""
+
+from typing import Any
+
+from stable_baselines3.common.callbacks import BaseCallback
+
+from agents.evaluation.scoring import Scorer
+from lobenv.config.loading import ConfigLike, load_config
+from lobenv.support.errors import InputError
+
+
+class RegretCallback(BaseCallback):
+    """Logs the true regret at the start, about every `every` steps, and at the end of `model.learn`.
+
+    The logger gets `exact/regret` and `exact/gap_closed` for the greedy policy, and `exact/sampled_regret` and
+    `exact/sampled_gap_closed`; `history` keeps the same as a list of dicts. The learner sees none of it.
+    """
+
+    def __init__(self, config: ConfigLike = "default", every: int = 100_000, **task: Any) -> None:
+        super().__init__()
+        if not isinstance(every, int | float) or not every >= 1:
+            raise InputError(f"every = {every!r}. Use a number of steps, 1 or more.")
+        self._scorer, self._every, self._due = Scorer(load_config(config, **task)), every, 0.0
+        self.history: list[dict[str, Any]] = []
+
+    def _measure(self) -> None:
+        steps = self.model.num_timesteps
+        self.history.append(self._scorer.curve_point(self.model, steps))
+        for key, value in self.history[-1].items():
+            if key != "steps" and value is not None:
+                self.logger.record(f"exact/{key}", value)
+        self.logger.record("time/total_timesteps", steps, exclude="tensorboard")
+        self.logger.dump(steps)
+        self._due = (steps // self._every + 1) * self._every
+
+    def _on_training_start(self) -> None:
+        self._due = 0
+
+    def _on_rollout_start(self) -> None:
+        if self.model.num_timesteps >= self._due:
+            self._measure()
+
+    def _on_step(self) -> bool:
+        return True
+
+    def _on_training_end(self) -> None:
+        self._measure()

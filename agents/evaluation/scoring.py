@@ -1,0 +1,65 @@
+"""Regret and gap closed: a value set against the optimum and the best simple baseline."""
+
+import reprlib
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import exact
+from agents.evaluation.baselines import YARDSTICKS, baselines
+from agents.learners.storage import check_fit
+from exact.regret import EVENT_TOLERANCE
+from lobenv.config.schema import Config
+from lobenv.policies.view import Policy
+from lobenv.support.errors import InputError
+
+_LEAST_GAP = 1e-9
+_CURVE_TOLERANCE = 1e-3
+
+
+def checked_contenders(policies: Mapping[str, Policy] | None, config: Config) -> dict[str, Policy]:
+    """A user's policies by name. One that has the name of the optimum or of a baseline is marked as the user's."""
+    if policies is not None and not isinstance(policies, Mapping):
+        raise InputError(f"policies = {reprlib.repr(policies)}. Give them by name, as in {{'ppo': model}}.")
+    reserved = ("optimal", *baselines())
+    contenders = {f"{name}{' (yours)' * (name in reserved)}": policy for name, policy in (policies or {}).items()}
+    for name, policy in contenders.items():
+        check_fit(policy, config, repr(name))
+    return contenders
+
+
+class Scorer:
+    """The exact values that every policy on one config is measured against."""
+
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        #: For networks: a finer time step costs a query of every state in each substep.
+        self.tolerance = EVENT_TOLERANCE if config.task.decisions == "event" else None
+
+    @cached_property
+    def solution(self) -> exact.Solution:
+        return exact.solve(self.config)
+
+    @cached_property
+    def baselines(self) -> dict[str, exact.Evaluation]:
+        return {name: exact.evaluate(self.config, policy) for name, policy in baselines().items()}
+
+    @cached_property
+    def yardstick(self) -> str:
+        """The baseline that the gap is measured from."""
+        return max(YARDSTICKS, key=lambda name: self.baselines[name].value)
+
+    def score(self, value: float) -> dict[str, Any]:
+        """`gap_closed` is None where the best baseline is itself optimal, as far as the solver can tell."""
+        solution, best = self.solution, self.baselines[self.yardstick]
+        gap, regret = solution.value - best.value, solution.value - value
+        is_defined = gap > max(_LEAST_GAP, 2 * (solution.error + best.error))
+        return {"value": value, "regret": regret, "gap_closed": 1 - regret / gap if is_defined else None}
+
+    def curve_point(self, model: Policy, steps: int) -> dict[str, Any]:
+        """One point of a learning curve, for the greedy policy and the sampled one."""
+        point: dict[str, Any] = {"steps": steps}
+        for prefix, deterministic in (("", True), ("sampled_", False)):
+            value = exact.evaluate(self.config, model, deterministic=deterministic, tolerance=_CURVE_TOLERANCE).value
+            point |= {prefix + key: self.score(value)[key] for key in ("regret", "gap_closed")}
+        return point

@@ -1,0 +1,162 @@
+"""Stable-Baselines3's PPO, A2C and DQN as learners: built from settings, and kept as plain arrays."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from stable_baselines3 import A2C, DQN, PPO
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger
+
+from agents.learners.settings import Run
+from agents.learners.vec_env import make_vec_env
+from exact.operators.memory import available_bytes
+from lobenv.support.errors import InputError
+
+Arrays = dict[str, NDArray[Any]]
+
+_OUR_KEYS = ("steps", "n_envs", "learning_rate", "net_arch", "final_ent_coef")
+_ALGORITHMS: dict[str, tuple[Any, dict[str, Any]]] = {
+    "ppo": (PPO, {}),
+    "a2c": (A2C, {"use_rms_prop": False, "normalize_advantage": True}),
+    "dqn": (DQN, {}),
+}
+_BYTES_PER_STEP = 200
+_DQN_WARM_UP = 0.005  # of the steps, spent on filling the replay buffer before the first update
+
+
+@dataclass
+class _FallingRate:
+    """Stable-Baselines3 counts a rollout as spent before it learns from it; `head_start` gives that back."""
+
+    initial: float
+    head_start: float
+
+    def __call__(self, remaining: float) -> float:
+        return self.initial * min(max(remaining + self.head_start, 0.0), 1.0)
+
+
+class _BetweenUpdates(BaseCallback):
+    def __init__(self, function: Callable[[], None]) -> None:
+        super().__init__()
+        self._function = function
+
+    def _on_rollout_start(self) -> None:
+        self._function()
+
+    def _on_step(self) -> bool:
+        return True
+
+
+@contextmanager
+def _lean_torch() -> Iterator[None]:
+    """One thread: these networks gain little from more, and a seed then gives the same agent on any number of cores.
+
+    Torch's checks of every distribution are off too, as they take a twentieth of the time.
+    """
+    distribution = torch.distributions.Distribution
+    threads, validating = torch.get_num_threads(), distribution._validate_args
+    torch.set_num_threads(1)
+    distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+        distribution.set_default_validate_args(validating)
+
+
+def _check_memory(run: Run, rollout: int) -> None:
+    kept = max(rollout, run.settings.get("buffer_size", 0))
+    needed, available = kept * _BYTES_PER_STEP, available_bytes()
+    if needed > available:
+        raise InputError(
+            f"Keeping {kept:,} steps for {run.algo} needs about {needed / 1e9:,.1f} GB, but {available / 1e9:,.1f} GB "
+            "is free. Lower n_envs, n_steps or buffer_size."
+        )
+
+
+class DeepLearner:
+    def __init__(self, run: Run) -> None:
+        self._run, settings = run, run.settings
+        algorithm, fixed = _ALGORITHMS[run.algo]
+        self._env = make_vec_env(run.config, settings["n_envs"])
+        rollout = settings["n_envs"] * settings["train_freq" if run.algo == "dqn" else "n_steps"]
+        _check_memory(run, rollout)
+        options = {key: value for key, value in settings.items() if key not in _OUR_KEYS} | fixed
+        if run.algo == "dqn":
+            options["learning_starts"] = int(_DQN_WARM_UP * run.steps)
+        network = {"net_arch": settings["net_arch"], "activation_fn": torch.nn.ReLU}
+        with _lean_torch():
+            self.model = algorithm(
+                "MlpPolicy",
+                self._env,
+                gamma=1.0,
+                learning_rate=_FallingRate(settings["learning_rate"], rollout / run.steps),
+                policy_kwargs={**network, "optimizer_kwargs": {"eps": 1e-5, "fused": True}},
+                seed=run.seed,
+                device="cpu",
+                **options,
+            )
+        self.model.set_logger(Logger(None, []))  # or it would make a log folder on every run
+
+    def learn(self, between_updates: Callable[[], None], callback: Any) -> None:
+        model, settings = self.model, self._run.settings
+
+        def anneal_and_report() -> None:
+            if "final_ent_coef" in settings:
+                spent = model.num_timesteps / self._run.steps
+                model.ent_coef = settings["ent_coef"] ** max(1 - spent, 0) * settings["final_ent_coef"] ** spent
+            between_updates()
+
+        theirs = [] if callback is None else callback if isinstance(callback, list) else [callback]
+        with _lean_torch():
+            model.learn(
+                self._run.steps - model.num_timesteps,
+                [_BetweenUpdates(anneal_and_report), *map(model._init_callback, theirs)],
+                log_interval=1 if theirs else None,
+                reset_num_timesteps=False,
+            )
+
+    def progress(self) -> Arrays:
+        """Beyond the weights, what training needs to go on as if it had never stopped. DQN's buffer is left out."""
+        _, keys, position, *_ = np.random.get_state()  # noqa: NPY002 - Stable-Baselines3 draws from the global state
+        arrays = {
+            "numpy_keys": np.asarray(keys),
+            "numpy_position": np.array(position),
+            "torch_generator": torch.get_rng_state().numpy(),
+            "episodes": self._env.batch.episodes,
+            "episode_starts": self.model._last_episode_starts,
+        }
+        for index, state in self.model.policy.optimizer.state_dict()["state"].items():
+            arrays |= {f"optimizer/{index}/{name}": tensor.numpy() for name, tensor in state.items()}
+        return arrays
+
+    def resume(self, arrays: Mapping[str, NDArray[Any]]) -> None:
+        model, optimizer = self.model, self.model.policy.optimizer
+        np.random.set_state(("MT19937", arrays["numpy_keys"], int(arrays["numpy_position"]), 0, 0.0))  # noqa: NPY002
+        torch.set_rng_state(torch.tensor(arrays["torch_generator"]))
+        model._last_obs = self._env.batch.restore(arrays["episodes"])
+        model._last_episode_starts = arrays["episode_starts"].reshape(self._env.num_envs)
+        state: dict[int, dict[str, torch.Tensor]] = {}
+        for key, array in arrays.items():
+            if key.startswith("optimizer/"):
+                _, index, name = key.split("/")
+                state.setdefault(int(index), {})[name] = torch.tensor(array)
+        optimizer.load_state_dict({**optimizer.state_dict(), "state": state})
+        if self._run.algo == "dqn":
+            model.learning_starts += model.num_timesteps  # the buffer fills again first
+
+    @staticmethod
+    def weights_of(model: Any) -> Arrays:
+        return {name: tensor.cpu().numpy() for name, tensor in model.policy.state_dict().items()}
+
+    def set_weights(self, weights: Mapping[str, NDArray[Any]], steps_done: int) -> None:
+        model = self.model
+        model.policy.load_state_dict({name: torch.tensor(array) for name, array in weights.items()})
+        model.num_timesteps = steps_done
+        if self._run.algo == "dqn":
+            model.exploration_rate = model.exploration_schedule(max(0.0, 1 - steps_done / self._run.steps))

@@ -1,0 +1,98 @@
+"""What defines one training run."""
+
+import math
+import reprlib
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from lobenv.config.loading import config_to_dict, did_you_mean
+from lobenv.config.schema import ORDER_KINDS, Config
+from lobenv.support.errors import InputError
+
+TUNED: dict[str, dict[str, Any]] = tomllib.loads(Path(__file__).with_name("settings.toml").read_text("utf-8"))
+_SHARES = {"gae_lambda", "exploration", "final_exploration", "exploration_fraction", "exploration_final_eps"}
+_LONG_EPISODE = 30  # decisions; a task with fewer gets that share of the tuned steps
+_MAX_COUNT, _MAX_LAYERS, _MAX_WIDTH = 10**12, 16, 8192
+
+
+@dataclass(frozen=True)
+class Run:
+    config: Config
+    algo: str
+    seed: int
+    settings: dict[str, Any]
+
+    @property
+    def steps(self) -> int:
+        return self.settings["steps"]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"algo": self.algo, "seed": self.seed, "settings": self.settings, "config": config_to_dict(self.config)}
+
+    def difference(self, stored: Mapping[str, Any]) -> str | None:
+        """The first part in which a stored run differs from this one, if any."""
+        return next((key for key, value in self.to_dict().items() if stored.get(key) != value), None)
+
+
+def plan_run(config: Config, algo: str, seed: int, overrides: Mapping[str, Any]) -> Run:
+    """The tuned settings, fitted to the budget, under the user's overrides."""
+    if not isinstance(algo, str) or algo not in TUNED:
+        raise InputError(f"algo = {algo!r}.{did_you_mean(str(algo), list(TUNED))} Use one of {', '.join(TUNED)}.")
+    if isinstance(seed, bool) or not hasattr(seed, "__index__") or not 0 <= seed < 2**32:
+        raise InputError(f"seed = {reprlib.repr(seed)}. Use a whole number from 0 to {2**32 - 1}.")
+    tuned = TUNED[algo]
+    given = {key: _checked(algo, key, value) for key, value in overrides.items()}
+    steps = given.get("steps") or tuned["steps"] * min(_decisions(config), _LONG_EPISODE) // _LONG_EPISODE
+    # Fewer steps want more updates of each step, or a short run would end after a handful.
+    share = min(1.0, steps / tuned["steps"])
+    shrink = 2 ** round(-math.log2(share) / 2)
+    fitted: dict[str, Any] = {key: max(tuned[key] // shrink, 8) for key in ("n_envs", "batch_size") if key in tuned}
+    return Run(config, algo, int(seed), {**tuned, **fitted, **given, "steps": steps})
+
+
+def _decisions(config: Config) -> int:
+    """About the most decisions that an episode has."""
+    task = config.task
+    if task.decisions == "fixed":
+        return task.grid_size
+    rate = 2 * sum(config.market.rates(kind).sum(axis=2).mean() for kind in ORDER_KINDS)
+    return task.grid_size + round(float(rate) * task.horizon)
+
+
+def _is_count(value: Any, highest: int = _MAX_COUNT) -> bool:
+    return _is_number(value) and value == int(value) and 1 <= value <= highest
+
+
+def _is_number(value: Any) -> bool:
+    is_numeric = isinstance(value, float) or hasattr(value, "__index__")
+    return is_numeric and not isinstance(value, bool) and 0 <= value <= _MAX_COUNT
+
+
+def _checked(algo: str, key: str, value: Any) -> Any:
+    tuned = TUNED[algo]
+    if key not in tuned:
+        raise InputError(
+            f"{key} is no setting of {algo}.{did_you_mean(key, list(tuned))} Its settings are {', '.join(tuned)}; "
+            "the task is changed in the config."
+        )
+    if isinstance(tuned[key], list):
+        if (
+            isinstance(value, list | tuple)
+            and len(value) <= _MAX_LAYERS
+            and all(_is_count(n, _MAX_WIDTH) for n in value)
+        ):
+            return [int(width) for width in value]
+        fix = f"a list of up to {_MAX_LAYERS} layer widths, each 1 to {_MAX_WIDTH}"
+    elif isinstance(tuned[key], int):
+        lowest = 2 if key == "batch_size" else 1
+        if _is_count(value) and value >= lowest:
+            return int(value)
+        fix = f"a whole number, {lowest} or more"
+    else:
+        if _is_number(value) and (value <= 1 or key not in _SHARES):
+            return float(value)
+        fix = "a number from 0 to 1" if key in _SHARES else "a finite number, 0 or more"
+    raise InputError(f"{key} = {reprlib.repr(value)}. Use {fix}.")

@@ -1,0 +1,123 @@
+"""Tabular Q-learning on the compiled batch."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from agents.learners.settings import Run
+from exact.operators.memory import check_memory
+from exact.operators.space import StateSpace
+from lobenv.config.schema import Config
+from lobenv.model.observation import decode, observation_space
+from lobenv.model.rules import CANCEL, LIMIT, MARKET
+from lobenv.simulator.batch import Batch
+from lobenv.support.compiling import kernel
+from lobenv.support.errors import InputError
+
+_GAIN_LEVELS_A_LOT = 4  # to each side of zero; larger gains share the outermost level
+
+
+@kernel
+def _greedy(values: Any, cells: Any, actions: Any) -> None:
+    """Where values tie, as in a state never seen, the order rests."""
+    for i in range(len(cells)):
+        row = values[cells[i]]
+        other = CANCEL if row[CANCEL] > row[MARKET] else MARKET
+        actions[i] = other if row[other] > row[LIMIT] else LIMIT
+
+
+@kernel
+def _update(
+    values: Any, counts: Any, cells: Any, actions: Any, rewards: Any, ended: Any, after: Any, power: float
+) -> None:
+    for i in range(len(cells)):
+        cell, action, later = cells[i], actions[i], values[after[i]]
+        target = rewards[i] + (0.0 if ended[i] else max(later[CANCEL], later[LIMIT], later[MARKET]))
+        counts[cell, action] += 1
+        values[cell, action] += (target - values[cell, action]) * counts[cell, action] ** -power
+
+
+class QTable:
+    """A value for each action in each cell: a decoded observation, with its time rounded down to the grid."""
+
+    def __init__(self, config: Config) -> None:
+        task = config.task
+        self.config, self.observation_space = config, observation_space(config)
+        self._space = StateSpace(config, _GAIN_LEVELS_A_LOT * task.quantity * task.tracks_gain)
+        check_memory(self._space, 3 * (4 + 8) * task.grid_size, with_operators=False)
+        self.values = np.zeros((task.grid_size * self._space.size, 3), np.float32)
+        self.num_timesteps, self.exploration_rate = 0, 0.0
+
+    def cells(self, observations: NDArray[Any]) -> NDArray[np.int64]:
+        state = decode(self.config, observations)
+        return self._space.interval_at(state.time_left) * self._space.size + self._space.locate(state)
+
+    def greedy(self, cells: NDArray[np.int64]) -> NDArray[np.int64]:
+        actions = np.empty(len(cells), np.int64)
+        _greedy(self.values, cells, actions)
+        return actions
+
+    def predict(
+        self, obs: ArrayLike, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[NDArray[np.int64], None]:
+        actions = self.greedy(self.cells(np.atleast_2d(obs)))
+        if not deterministic:
+            _explore(actions, self.exploration_rate, np.random.default_rng())
+        return actions.reshape(np.shape(obs)[:-1])[()], None
+
+
+def _explore(actions: NDArray[np.int64], rate: float, generator: np.random.Generator) -> None:
+    draws = generator.random(len(actions))
+    exploring = np.flatnonzero(draws < rate)
+    actions[exploring] = np.minimum(3 * draws[exploring] / rate, 2)
+
+
+class TabularLearner:
+    def __init__(self, run: Run) -> None:
+        self._run, self.model = run, QTable(run.config)
+        self._counts = np.zeros(self.model.values.shape, np.int64)
+        self._batch = Batch(run.config, run.settings["n_envs"])
+        self._batch.seed(run.seed)
+        self._observations = self._batch.begin()
+
+    def _anneal(self) -> None:
+        settings, spent = self._run.settings, min(1.0, self.model.num_timesteps / self._run.steps)
+        self.model.exploration_rate = (1 - spent) * settings["exploration"] + spent * settings["final_exploration"]
+
+    def learn(self, between_updates: Callable[[], None], callback: Any) -> None:
+        if callback is not None:
+            raise InputError(
+                "q_learning takes no Stable-Baselines3 callback. For its learning curve, pass curve_points."
+            )
+        run, model, batch = self._run, self.model, self._batch
+        cells = model.cells(self._observations)
+        self._anneal()
+        while model.num_timesteps < run.steps:
+            between_updates()
+            actions = model.greedy(cells)
+            # A generator for each step, so that a checkpoint needs none.
+            _explore(actions, model.exploration_rate, np.random.default_rng([run.seed, model.num_timesteps]))
+            _, rewards, ended, *_ = batch.step(actions)
+            after = model.cells(batch.begin(ended))
+            _update(model.values, self._counts, cells, actions, rewards, ended, after, run.settings["step_power"])
+            cells = after
+            model.num_timesteps += batch.size
+            self._anneal()
+
+    def progress(self) -> dict[str, NDArray[Any]]:
+        return {"counts": self._counts, "episodes": self._batch.episodes}
+
+    def resume(self, arrays: Mapping[str, NDArray[Any]]) -> None:
+        self._counts[...] = arrays["counts"].reshape(self._counts.shape)
+        self._observations = self._batch.restore(arrays["episodes"])
+
+    @staticmethod
+    def weights_of(model: QTable) -> dict[str, NDArray[Any]]:
+        return {"values": model.values}
+
+    def set_weights(self, weights: Mapping[str, NDArray[Any]], steps_done: int) -> None:
+        self.model.values[...] = weights["values"].reshape(self.model.values.shape)
+        self.model.num_timesteps = steps_done
+        self._anneal()

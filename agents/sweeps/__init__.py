@@ -1,0 +1,4 @@
+"""Many training runs from one file, on local processes or a Dask cluster.
+
+Imports `learners` and `evaluation`.
+"""

@@ -1,0 +1,106 @@
+"""Backward induction.
+
+`hold(t, state)` is the value of keeping the state as it is from t until the next decision, and `best(t, state)` the
+value at a decision: the largest of holding after a cancel, holding after a limit order, and the market order's
+payoff. At the deadline `best` is that payoff. With s the time left, between grid times
+
+    d hold / ds = jumps @ reached - leaving * hold + payment,
+
+where `reached` is `hold` under fixed decisions, which is linear and solved exactly, and `best` under event decisions.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from exact.operators.mdp import MDP
+from exact.operators.space import Values
+from exact.operators.uniformisation import Integrator
+from lobenv.support.errors import InputError
+from lobenv.support.progress import Progress
+
+SCHEMES = ("exact", "chain", "finite_difference")
+ANY_TIME = "any_time"
+
+
+class Node(NamedTuple):
+    """The induction at one time. The next node may overwrite its arrays, except `hold` under event decisions.
+
+    Fixed decisions have a node at each grid time. Event decisions have `substeps + 1` in each interval, ends included.
+    """
+
+    number: int
+    hold: Values
+    best: Values
+    policy: NDArray[np.uint8]
+
+
+def induct(mdp: MDP, scheme: str, substeps: int, show_progress: bool = False) -> Iterator[Node]:
+    """Every node, from the last to the first. `substeps` is 0 under fixed decisions."""
+    with Progress("Solving", mdp.task.horizon, show_progress) as progress:
+        if substeps:
+            yield from _decide_on_events(mdp, substeps, scheme == ANY_TIME, progress)
+        else:
+            yield from _decide_on_grid(mdp, scheme, progress)
+
+
+def _decide_on_grid(mdp: MDP, scheme: str, progress: Progress) -> Iterator[Node]:
+    if scheme == "finite_difference":
+        _check_finite_difference(mdp)
+    integrator = Integrator(mdp.space.size, mdp.orders.top_rate, progress.advance)
+    best, hold, policy = mdp.deadline_values(), mdp.new(), np.empty(mdp.space.size, np.uint8)
+    for index in reversed(range(mdp.task.grid_size)):
+        duration = mdp.duration(index)
+        slope = mdp.slope(best, best, hold, waiting=scheme == "exact")
+        if scheme == "finite_difference":
+            np.add(best, duration * slope, out=hold)
+            progress.advance(duration)
+        else:
+            np.add(best, integrator.integral(mdp.backward, slope, duration), out=hold)
+        if scheme != "exact":  # the paper charges the whole step, however early in it the last lot fills
+            mdp.live(hold)[...] -= mdp.waiting_rate * duration
+        yield Node(index, hold, mdp.decide(hold, best, policy), policy)
+
+
+def _check_finite_difference(mdp: MDP) -> None:
+    rate = mdp.orders.top_rate
+    if rate * max(mdp.duration(0), mdp.duration(mdp.task.grid_size - 1)) > 1 + 1e-9:
+        raise InputError(
+            f"task.interval = {mdp.task.interval:g} is too long for the finite difference: orders happen at up to "
+            f"{rate:.6g} a second, so I + interval * Q has negative entries. Use an interval under {1 / rate:.4g}, "
+            "or the scheme 'chain' or 'exact'."
+        )
+
+
+def _decide_on_events(mdp: MDP, substeps: int, any_time: bool, progress: Progress) -> Iterator[Node]:
+    """Runge-Kutta between grid times. At any time, actions can follow one another, and wait for no order."""
+    policy, spare = np.empty(mdp.space.size, np.uint8), mdp.new()
+
+    def decide(hold: Values) -> Values:
+        best = mdp.decide(hold, mdp.new(), policy)
+        if any_time:  # three actions in a row are the most that can help: cancel alone, join the new queue, buy
+            mdp.decide(mdp.decide(best, spare, policy), best, policy)
+        return best
+
+    def slope(hold: Values) -> Values:
+        return mdp.slope(decide(hold), hold, mdp.new())
+
+    best = mdp.deadline_values()
+    for index in reversed(range(mdp.task.grid_size)):
+        hold, step = best, mdp.duration(index) / substeps
+        for substep in range(substeps, -1, -1):
+            best = decide(hold)
+            yield Node(index * (substeps + 1) + substep, hold, best, policy)
+            if substep:
+                hold = best if any_time else hold
+                hold = _runge_kutta(slope, hold, mdp.slope(best, hold, mdp.new()), step)
+                progress.advance(step)
+
+
+def _runge_kutta(slope: Callable[[Values], Values], start: Values, first: Values, step: float) -> Values:
+    second = slope(start + step / 2 * first)
+    third = slope(start + step / 2 * second)
+    fourth = slope(start + step * third)
+    return start + step / 6 * (first + 2 * (second + third) + fourth)

@@ -1,0 +1,168 @@
+"""The compiled loops over states. Arrays over states are flat; see `space` for their layout."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from exact.operators.simd import PACK, load, multiply_add, repeat, store
+from lobenv.model.rules import CANCEL, LIMIT, MARKET
+from lobenv.support.compiling import kernel
+
+TIE = 1e-12
+LINKS_PER_PASS = 2
+ALONE = -1  # in place of a row: cancelling empties the queue
+
+# One order's effect on a whole row: where in a layer the values to read start, and where in `rates` their rates do.
+LINK = np.dtype([("values", np.int64), ("rates", np.int64)])
+
+# One entry of a sparse matrix between states and regeneration draws. `shift` moves along the gain axis.
+ENTRY = np.dtype([("draw", np.int64), ("place", np.int64), ("shift", np.int64), ("weight", float)])
+
+
+class Stencil(NamedTuple):
+    """The orders that empty no queue. Row r has `links[start[r] : start[r + 1]]`, a multiple of LINKS_PER_PASS."""
+
+    width: int
+    start: NDArray[np.int64]
+    links: NDArray[Any]
+    rates: NDArray[np.float64]
+    leaving: NDArray[np.int64]  # [row], where in `rates` the total rates of all orders that happen start
+
+
+class Choices(NamedTuple):
+    """Where each action leads, by row."""
+
+    cancel_row: NDArray[np.int64]
+    limit_row: NDArray[np.int64]
+    alone_index: NDArray[np.int64]  # which row of the draws after a cancel, where `cancel_row` is ALONE
+    payoff_index: NDArray[np.int64]
+    payoffs: NDArray[np.float64]  # [gain, payoff_index, opposite - 1], of a market order
+
+
+class Mix(NamedTuple):
+    """The weights in `stay * held + flow * (jumps(reached) - leaving * held) + add * added`."""
+
+    stay: float
+    flow: float
+    add: float
+
+
+GENERATOR = Mix(stay=0.0, flow=1.0, add=0.0)
+
+
+@kernel
+def _jumps(stencil: Stencil, row: int, reached: Any, offset: int, column: int) -> Any:
+    """The sum over a row's links, for one pack of columns. Two sums run side by side, to hide their latency."""
+    even = odd = repeat(0.0)
+    for link in range(np.uint64(stencil.start[row]), np.uint64(stencil.start[row + 1]), np.uint64(LINKS_PER_PASS)):
+        a, b = stencil.links[np.uint64(link)], stencil.links[np.uint64(link + 1)]
+        even = multiply_add(load(stencil.rates, a.rates + column), load(reached, a.values + offset), even)
+        odd = multiply_add(load(stencil.rates, b.rates + column), load(reached, b.values + offset), odd)
+    return multiply_add(repeat(1.0), even, odd)
+
+
+@kernel
+def apply_stencil(
+    first: int, end: int, stencil: Stencil, mix: Mix, reached: Any, held: Any, added: Any, out: Any
+) -> None:
+    """Write `mix` of the inputs to `out`, which is none of them, for the rows `range(first, end)` over all layers."""
+    width, row_count = stencil.width, len(stencil.leaving)
+    layer, row = divmod(first, row_count)
+    for counted in range(first, end):
+        base, leaving = layer * row_count * width, stencil.leaving[row]
+        if width < PACK:
+            for column in range(width):
+                here = counted * width + column
+                flow = -stencil.rates[leaving + column] * held[here]
+                for link in stencil.links[stencil.start[row] : stencil.start[row + 1]]:
+                    flow += (
+                        stencil.rates[np.uint64(link.rates + column)] * reached[np.uint64(base + link.values + column)]
+                    )
+                out[here] = mix.stay * held[here] + mix.flow * flow + mix.add * added[here]
+        else:
+            for unclipped in range(0, width, PACK):
+                column = min(unclipped, width - PACK)  # the last pack overlaps the one before it
+                here = counted * width + column
+                kept = multiply_add(repeat(-mix.flow), load(stencil.rates, leaving + column), repeat(mix.stay))
+                total = multiply_add(kept, load(held, here), repeat(0.0))
+                total = multiply_add(repeat(mix.add), load(added, here), total)
+                jumps = _jumps(stencil, row, reached, base + column, column)
+                store(out, here, multiply_add(repeat(mix.flow), jumps, total))
+        layer, row = (layer + 1, 0) if row + 1 == row_count else (layer, row + 1)
+
+
+@kernel
+def _shifted(layer: int, entry: Any, layers: int, layer_size: int) -> Any:
+    return np.uint64(min(max(layer + entry.shift, 0), layers - 1) * layer_size + entry.place)
+
+
+@kernel
+def gather(entries: Any, states: Any, draws: Any) -> None:
+    """Set `draws[gain, draw]` to the weighted sum of its states."""
+    layers = len(draws)
+    layer_size = len(states) // layers
+    for layer in range(layers):
+        for draw in range(draws.shape[1]):
+            draws[layer, draw] = 0.0
+        for i in range(len(entries)):
+            entry = entries[i]
+            draws[layer, np.uint64(entry.draw)] += entry.weight * states[_shifted(layer, entry, layers, layer_size)]
+
+
+@kernel
+def scatter(entries: Any, draws: Any, scale: float, states: Any) -> None:
+    """Add `scale` times the transpose of `gather` to `states`."""
+    layers = len(draws)
+    layer_size = len(states) // layers
+    for layer in range(layers):
+        for i in range(len(entries)):
+            entry = entries[i]
+            share = scale * entry.weight * draws[layer, np.uint64(entry.draw)]
+            states[_shifted(layer, entry, layers, layer_size)] += share
+
+
+@kernel
+def _action_rows(choices: Choices, hold: Any, alone: Any, layer: int, row: int) -> tuple[Any, Any, Any]:
+    """The values of cancel, limit and market along one row. `hold` and `alone` have all three axes."""
+    cancel_row = choices.cancel_row[row]
+    cancel = alone[layer, choices.alone_index[row]] if cancel_row == ALONE else hold[layer, cancel_row]
+    return cancel, hold[layer, choices.limit_row[row]], choices.payoffs[layer, choices.payoff_index[row]]
+
+
+@kernel
+def choose_best(first: int, end: int, choices: Choices, hold: Any, alone: Any, best: Any, policy: Any) -> None:
+    """The best action and its value, for the rows `range(first, end)` counted over all layers."""
+    for counted in range(first, end):
+        layer, row = divmod(counted, hold.shape[1])
+        cancel, limit, market = _action_rows(choices, hold, alone, layer, row)
+        values, actions = best[layer, row], policy[layer, row]
+        for i in range(len(values)):
+            value = max(cancel[i], limit[i], market[i])
+            values[i] = value
+            actions[i] = MARKET if market[i] >= value - TIE else LIMIT if limit[i] >= value - TIE else CANCEL
+
+
+@kernel
+def read_action_values(choices: Choices, hold: Any, alone: Any, states: Any, out: Any) -> None:
+    """Write the three actions' values at flat indices to `out[i]`."""
+    for i in range(len(states)):
+        counted, column = divmod(states[i], hold.shape[2])
+        layer, row = divmod(counted, hold.shape[1])
+        cancel, limit, market = _action_rows(choices, hold, alone, layer, row)
+        out[i, CANCEL], out[i, LIMIT], out[i, MARKET] = cancel[column], limit[column], market[column]
+
+
+@kernel
+def follow_policy(choices: Choices, mass: Any, probabilities: Any, held: Any, alone: Any, bought: Any) -> None:
+    """Send each state's mass where its actions lead: add it to `held`, to `alone` or to `bought`."""
+    for layer in range(mass.shape[0]):
+        for row in range(mass.shape[1]):
+            cancel_row = choices.cancel_row[row]
+            cancel = alone[layer, choices.alone_index[row]] if cancel_row == ALONE else held[layer, cancel_row]
+            limit, market = held[layer, choices.limit_row[row]], bought[layer, choices.payoff_index[row]]
+            for i in range(mass.shape[2]):
+                share = mass[layer, row, i]
+                cancel[i] += share * probabilities[layer, row, i, CANCEL]
+                limit[i] += share * probabilities[layer, row, i, LIMIT]
+                market[i] += share * probabilities[layer, row, i, MARKET]

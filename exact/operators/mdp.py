@@ -1,0 +1,139 @@
+"""The MDP as a few linear operators on flat arrays over the states.
+
+Between decisions the state is a Markov jump process with generator `A = jumps - leaving`. `jumps` is a stencil for
+the orders that empty no queue, plus `triggers @ draws` for those that do. `payment` is the rate at which the agent
+is paid meanwhile, waiting cost included.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from exact.operators import kernels
+from exact.operators.kernels import GENERATOR, Mix, Stencil
+from exact.operators.payoffs import actions_of, chance_of, make_entries
+from exact.operators.space import Indices, StateSpace, Values
+from exact.operators.stencil import OrderStencils
+from lobenv.model.outcomes import shared_draws
+from lobenv.model.tables import regeneration_laws
+from lobenv.simulator.batch import first_books
+from lobenv.support.threads import run_in_parts, thread_count
+
+_STATES_PER_THREAD = 50_000  # with fewer, waking a thread costs more than it saves
+
+
+class MDP:
+    def __init__(self, space: StateSpace) -> None:
+        self.space, self.task = space, space.config.task
+        self.orders = OrderStencils(space)
+        self.actions = actions_of(space)
+        before, after, side, rate = self.orders.emptyings
+        draws = shared_draws(before, after, side, regeneration_laws(space.config.market))
+        self.chance = chance_of(space, draws.outcomes, draws.size)
+        places = space.place_of(before)[draws.source]
+        self.triggers = make_entries(draws.draw, places, 0, rate[draws.source] * draws.share)
+        self.waiting_rate = self.task.waiting_cost * self.task.quantity
+        books, self.start_probability = first_books(space.config)
+        self.start_states = space.reach * space.layer_size + space.place_of(books)
+        self._threads = min(thread_count(), space.size // _STATES_PER_THREAD)
+
+    def new(self) -> Values:
+        return np.empty(self.space.size)
+
+    def shaped(self, states: NDArray[Any]) -> NDArray[Any]:
+        return states.reshape(self.space.shape + states.shape[1:])
+
+    def live(self, states: Values) -> Values:
+        """A view of the states in which lots are left."""
+        return self.shaped(states)[:, self.space.live_rows]
+
+    def _over_rows(self, kernel: Any, *arguments: Any) -> None:
+        run_in_parts(kernel, self.space.shape[0] * self.space.row_count, self._threads, *arguments)
+
+    def _apply(
+        self,
+        stencil: Stencil,
+        inward: Any,
+        outward: Any,
+        mix: Mix,
+        reached: Values,
+        held: Values,
+        added: Values,
+        out: Values,
+    ) -> Values:
+        self._over_rows(kernels.apply_stencil, stencil, mix, reached, held, added, out)
+        kernels.scatter(outward, self._gather(inward, reached, self.chance.payment), mix.flow, out)
+        return out
+
+    @staticmethod
+    def _gather(entries: Any, states: Values, like: Values) -> Values:
+        draws = np.empty_like(like)
+        kernels.gather(entries, states, draws)
+        return draws
+
+    def backward(self, mix: Mix, reached: Values, held: Values, added: Values, out: Values) -> Values:
+        """`out = stay * held + flow * (jumps @ reached - leaving * held) + add * added`, on values."""
+        return self._apply(self.orders.backward, self.chance.entries, self.triggers, mix, reached, held, added, out)
+
+    def forward(self, mix: Mix, reached: Values, held: Values, added: Values, out: Values) -> Values:
+        """As `backward` with `jumps` transposed, on probabilities."""
+        return self._apply(self.orders.forward, self.triggers, self.chance.entries, mix, reached, held, added, out)
+
+    def slope(self, reached: Values, held: Values, out: Values, waiting: bool = True) -> Values:
+        """How the value of holding grows with the time left, if the state after an order is worth `reached`."""
+        self.backward(GENERATOR, reached, held, held, out)
+        kernels.scatter(self.triggers, self.chance.payment, 1.0, out)
+        if waiting:
+            self.live(out)[...] -= self.waiting_rate
+        return out
+
+    def draws_made(self, seconds: Values) -> Values:
+        """The expected count of each draw, `[gain, draw]`, given the expected time in each state."""
+        return self._gather(self.triggers, seconds, self.chance.payment)
+
+    @cached_property
+    def leaving(self) -> Values:
+        """The rate at which orders happen in each state."""
+        zeros, ones = np.zeros(self.space.size), np.ones(self.space.size)
+        return -self.backward(GENERATOR, zeros, ones, zeros, self.new())
+
+    def _cancel_alone(self, hold: Values) -> Values:
+        chance = self.actions.cancel_alone
+        values = self._gather(chance.entries, hold, chance.payment) + chance.payment
+        return values.reshape(len(values), -1, self.space.max_queue)
+
+    def decide(self, hold: Values, best: Values, policy: NDArray[np.uint8]) -> Values:
+        """Write each state's best action and its value, given the value of holding each state from now on."""
+        alone = self._cancel_alone(hold)
+        outputs = self.shaped(best), self.shaped(policy)
+        self._over_rows(kernels.choose_best, self.actions.choices, self.shaped(hold), alone, *outputs)
+        return best
+
+    def action_values(self, hold: Values, states: Indices) -> Values:
+        """The value of each action, `[state, action]`."""
+        values = np.empty((len(states), 3))
+        kernels.read_action_values(self.actions.choices, self.shaped(hold), self._cancel_alone(hold), states, values)
+        return values
+
+    def follow(self, mass: Values, probabilities: Values) -> tuple[Values, Values, Values]:
+        """Play a policy on a distribution. Gives what goes on, what cancelled alone, and what was bought at market."""
+        choices, chance = self.actions.choices, self.actions.cancel_alone
+        held, alone, bought = np.zeros(self.space.size), np.zeros_like(chance.payment), np.zeros_like(choices.payoffs)
+        by_row = alone.reshape(len(alone), -1, self.space.max_queue)
+        kernels.follow_policy(choices, self.shaped(mass), self.shaped(probabilities), self.shaped(held), by_row, bought)
+        kernels.scatter(chance.entries, alone, 1.0, held)
+        return held, alone, bought
+
+    def deadline_values(self) -> Values:
+        choices = self.actions.choices
+        return choices.payoffs.take(choices.payoff_index, axis=1).ravel()
+
+    def start_value(self, values: Values) -> float:
+        return float(self.start_probability @ values[self.start_states])
+
+    def duration(self, grid_index: int) -> float:
+        """The length of the interval that starts at a grid time."""
+        task = self.task
+        return task.interval if grid_index + 1 < task.grid_size else task.horizon - grid_index * task.interval

@@ -1,0 +1,60 @@
+"""Refusing a problem that would not fit in memory, before anything is allocated."""
+
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from exact.operators.space import StateSpace
+from lobenv.config.schema import ORDER_KINDS
+from lobenv.model.tables import regeneration_laws
+from lobenv.support.errors import InputError
+
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# Peak bytes while the operators are built, temporary arrays included.
+_BYTES_PER_LINK, _BYTES_PER_EMPTYING, _BYTES_PER_OUTCOME = 100, 400, 250
+_MARGIN = 1.25
+
+
+def available_bytes() -> int:
+    available = psutil.virtual_memory().available
+    for limit in _CGROUP_LIMITS:  # a container's limit, which psutil does not see
+        with suppress(OSError, ValueError):
+            available = min(available, int(Path(limit).read_text()) - psutil.Process().memory_info().rss)
+    return available
+
+
+def _operator_bytes(space: StateSpace) -> int:
+    market, quantity, cap = space.config.market, space.config.task.quantity, space.max_queue
+    sizes = {kind: np.flatnonzero(market.rates(kind).any(axis=(0, 1))) + 1 for kind in ORDER_KINDS}
+    links = 2 * sum(map(len, sizes.values()))
+    emptyings = min(cap, int(max(sizes["cancel"].max(initial=0), sizes["market"].max(initial=0))))
+    laws = regeneration_laws(market)
+    rows = int(np.diff(laws.start).max())
+    refills = int(np.add.reduceat(laws.outcomes["move"] == 0, laws.start[:-1], dtype=int).max())
+    per_row = links * _BYTES_PER_LINK + emptyings * _BYTES_PER_EMPTYING
+    per_row += refills * min(emptyings, len(laws.start) - 1) * _BYTES_PER_OUTCOME
+    market_outcomes = quantity * (2 * cap * cap + min(quantity, cap) * (2 * cap + refills) * rows)
+    return space.row_count * per_row + market_outcomes * _BYTES_PER_OUTCOME
+
+
+def check_memory(space: StateSpace, bytes_per_state: int, with_operators: bool = True) -> None:
+    needed = _MARGIN * (space.size * bytes_per_state + with_operators * _operator_bytes(space))
+    available = available_bytes()
+    if needed <= available:
+        return
+    market, task = space.config.market, space.config.task
+    remedies = [
+        f"lower market.max_queue = {market.max_queue} (states grow as its cube)",
+        f"lower task.quantity = {task.quantity}",
+        f"cut the {task.grid_size:,} grid times by task.horizon or task.interval",
+    ]
+    if task.tracks_gain:
+        remedies.append(f"use task.utility = 'identity' (the gain has {space.shape[0]:,} levels)")
+    if task.decisions == "event":
+        remedies.append("use task.decisions = 'fixed' or a looser tolerance")
+    raise InputError(
+        f"This problem has {space.live_count:,} states and needs about {needed / 1e9:,.1f} GB, but "
+        f"{available / 1e9:,.1f} GB is free. To shrink it: {'; '.join(remedies)}."
+    )

@@ -1,0 +1,93 @@
+"""The optimum of a config, and its limit when the agent may act at any time."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from exact.induction import ANY_TIME, SCHEMES, induct
+from exact.operators.mdp import MDP
+from exact.refinement import Effort, refine
+from exact.solution import Solution
+from exact.switches import mark_switches
+from lobenv.config.loading import ConfigLike, load_config
+from lobenv.support.errors import InputError
+
+_GRID_BYTES, _EVENT_BYTES = 4 * 8 + 1, 10 * 8 + 1  # working arrays, a state
+_ORDERS_PER_SUBSTEP = 0.25
+_MAX_SUBSTEPS, _MAX_WORK = 500_000, 5e9
+
+
+class _Pass(NamedTuple):
+    value: float
+    policy: NDArray[np.uint8]
+
+
+class Estimate(NamedTuple):
+    """A value, and an estimate of its error."""
+
+    value: float
+    error: float
+
+
+def solve(
+    config: ConfigLike = "default",
+    *,
+    scheme: str = "exact",
+    tolerance: float | None = None,
+    progress: bool = True,
+    **task: object,
+) -> Solution:
+    """Solve the env's MDP by backward induction. Other keywords override `[task]` keys.
+
+    Args:
+        scheme: "exact" is the env's own MDP. The paper's "chain" charges the waiting cost for whole intervals, and
+            its "finite_difference" also puts I + interval * Q in place of the matrix exponential.
+        tolerance: the error to aim for where the gain is a state (default 1e-9) or decisions follow events
+            (default 1e-6). Any other problem is solved to rounding.
+        progress: whether a long solve shows a bar on a terminal.
+    """
+    config = load_config(config, **task)
+    if scheme not in SCHEMES:
+        raise InputError(f"scheme = {scheme!r}. Use one of {', '.join(SCHEMES)}.")
+    if scheme != "exact" and config.task.decisions == "event":
+        raise InputError(f"scheme = {scheme!r} decides at grid times only. Use task.decisions = 'fixed' with it.")
+    grid_size = config.task.grid_size
+
+    def compute(mdp: MDP, substeps: int) -> _Pass:
+        policy = np.empty((grid_size * (substeps + 1), mdp.space.size), np.uint8)
+        later_hold = np.empty(0)
+        for node in induct(mdp, scheme, substeps, progress):
+            policy[node.number] = node.policy
+            if node.number % (substeps + 1) < substeps:
+                mark_switches(mdp, policy[node.number], policy[node.number + 1], node.hold, later_hold)
+            later_hold = node.hold
+        return _Pass(mdp.start_value(node.best), policy)
+
+    def bytes_per_state(substeps: int) -> int:
+        return (_EVENT_BYTES if substeps else _GRID_BYTES) + grid_size * (substeps + 1)
+
+    found = refine(config, compute, tolerance, Effort(bytes_per_state, _ORDERS_PER_SUBSTEP, _MAX_SUBSTEPS, _MAX_WORK))
+    error = found.truncation_error + found.time_error
+    return Solution(found.mdp.space, found.result.policy, found.result.value, scheme, error, found.truncation_error)
+
+
+def any_time_value(
+    config: ConfigLike = "default", tolerance: float | None = None, *, progress: bool = True, **task: object
+) -> Estimate:
+    """The optimal value when the agent may act at any moment: the solution of the paper's variational inequality.
+
+    It is the limit of `solve` as the interval shrinks, so the config's `interval` and `decisions` play no part.
+    The arguments are those of `solve`.
+    """
+    config = load_config(config, **task)
+    config = load_config(config, decisions="event", interval=config.task.horizon / 4)
+
+    def compute(mdp: MDP, substeps: int) -> Estimate:
+        for node in induct(mdp, ANY_TIME, substeps, progress):
+            best = node.best
+        return Estimate(mdp.start_value(best), 0.0)
+
+    effort = Effort(lambda substeps: _EVENT_BYTES, _ORDERS_PER_SUBSTEP, _MAX_SUBSTEPS, _MAX_WORK)
+    found = refine(config, compute, tolerance, effort)
+    return Estimate(found.result.value, found.truncation_error + found.time_error)

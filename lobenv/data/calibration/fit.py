@@ -1,0 +1,202 @@
+"""From events to a complete config."""
+
+import math
+import reprlib
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from lobenv.config.loading import load_config
+from lobenv.config.schema import ORDER_KINDS, Config
+from lobenv.data.calibration.orders import NO_MOVE, tally, trace_orders
+from lobenv.data.calibration.rates import fit_rates
+from lobenv.data.calibration.regeneration import fit_regeneration
+from lobenv.data.calibration.shrinkage import Array, folds_of
+from lobenv.data.reading.event_table import Events
+from lobenv.data.tape import (
+    Tape,
+    check_events,
+    checked_positive,
+    infer_lot,
+    infer_tick,
+    make_tape,
+    queue_quantile,
+    round_seconds,
+    significant,
+)
+from lobenv.model.rules import ACTION_NAMES
+from lobenv.support.errors import InputError, ModelWarning
+
+USUAL_CAP, LARGEST_CAP = 20, 64
+_SHARE_UNDER_CAP, _LEAST_SHARE_UNDER_CAP, _MOST_SHARE_OVER_CAP = 0.9, 0.01, 1 / 3
+_MOVES_IN_HORIZON = 5
+_DECISIONS = 60
+_RATE_DIGITS = 3
+
+# Below the first of each pair a fit is refused, and below the second it comes with a warning.
+_SPREAD_SHARE = (1 / 3, 0.8)
+_DEPLETIONS = (5, 200)
+_ORDERS = (100, 2000)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration:
+    """A fitted market.
+
+    Attributes:
+        config: The market, with a task on its time scale.
+        seconds: How long the data's spread was the model's. The rates are per second of that time.
+        spread_share: That time as a share of all.
+        capped_share: The share of it that a queue spent over `max_queue`.
+        orders: How many "limit", "cancel" and "market" orders were counted, in whole lots.
+        depletions: How many of them emptied a queue.
+        moves: How many of those moved the price.
+        strengths: The shrinkage that held-out likelihood chose, in imagined observations, for each part of the fit.
+        warnings: Reasons to doubt the fit, each of which was also raised as a `ModelWarning`.
+    """
+
+    config: Config
+    seconds: float
+    spread_share: float
+    capped_share: float
+    orders: Mapping[str, int]
+    depletions: int
+    moves: int
+    strengths: Mapping[str, float]
+    warnings: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        market = self.config.market
+        units = f"tick {market.tick_size:g}, lot {market.lot_size:g}, max_queue {market.max_queue}"
+        return f"<Calibration: {units}, from {sum(self.orders.values()):,} orders in {self.seconds:,.0f} s>"
+
+
+def calibrate(
+    events: Events,
+    *,
+    tick_size: float | None = None,
+    lot_size: float | None = None,
+    max_queue: int | None = None,
+    **task: Any,
+) -> Calibration:
+    """Fit a market to events. Other keywords set `[task]` keys.
+
+    Args:
+        tick_size: Currency per tick. By default, the step of the data's prices.
+        lot_size: Shares or contracts per lot. By default, the smallest round number that keeps a queue under the cap
+            for 90% of the time.
+        max_queue: The cap on a queue, up to 64 lots. By default 20, or less if no queue gets that long.
+
+    Raises:
+        InputError: The spread is seldom at one width, as with a small tick, or there is too little data.
+    """
+    check_events(events)
+    tick_size = infer_tick(events) if tick_size is None else checked_positive("tick_size", tick_size)
+    tape = make_tape(events, tick_size)
+    doubts: list[str] = []
+    spread, spread_share, seconds = _usual_spread(tape, tick_size, doubts)
+    lot_size, max_queue = _choose_lots(tape, seconds, lot_size, max_queue)
+    capped_share = tape.share_over_cap(seconds, lot_size, max_queue)
+
+    path, folds = trace_orders(tape, spread, lot_size, max_queue), folds_of(len(seconds))
+    depletions = path.orders[path.orders["move"] != NO_MOVE]
+    moves = int(np.count_nonzero(depletions["move"]))
+    _check_amount(len(path.orders), len(depletions), seconds.sum(), doubts)
+    counts, exposure = tally(path, seconds, folds, max_queue)
+    _check_cap(exposure, capped_share, lot_size, doubts)
+
+    by_kind = {kind: counts[ACTION_NAMES.index(kind)] for kind in ORDER_KINDS}
+    fits = {kind: fit_rates(counted, exposure, adds=kind == "limit") for kind, counted in by_kind.items()}
+    rows, strength = fit_regeneration(depletions, folds[depletions["row"]], max_queue)
+    market: dict[str, Any] = {"max_queue": max_queue, "spread": spread, "tick_size": tick_size, "lot_size": lot_size}
+    market |= {f"{kind}_rate": _rounded(fit.rates) for kind, fit in fits.items()}
+    config = _with_task(market | {"regeneration": rows}, seconds.sum() / max(moves, 1), task)
+
+    for doubt in doubts:
+        warnings.warn(doubt, ModelWarning, stacklevel=2)
+    strengths = {f"{kind}_rate": fit.total_strength for kind, fit in fits.items()}
+    strengths |= {f"{kind}_sizes": fit.size_strength for kind, fit in fits.items()} | {"regeneration": strength}
+    orders = {kind: int(counted.sum()) for kind, counted in by_kind.items()}
+    time = float(seconds.sum())
+    return Calibration(
+        config, time, spread_share, capped_share, orders, len(depletions), moves, strengths, tuple(doubts)
+    )
+
+
+def _usual_spread(tape: Tape, tick_size: float, doubts: list[str]) -> tuple[int, float, Array]:
+    """The spread that the book has for longest, its share of the time, and how long each row stood at it."""
+    seconds, spreads = tape.seconds, tape.spread
+    if not seconds.any():
+        raise InputError("Too little data: its quotes span no time. Give a longer stretch of trading.")
+    shares = np.bincount(np.clip(spreads, 0, 10_000), seconds, minlength=2) / seconds.sum()
+    spread = int(shares[1:].argmax()) + 1
+    finding = (
+        f"The model holds the spread constant, which suits a large-tick instrument. Here it averages "
+        f"{np.average(spreads, weights=seconds):.1f} ticks of {tick_size:g}, and has its commonest width, {spread}, "
+        f"for only {shares[spread]:.0%} of the time"
+    )
+    if shares[spread] < _SPREAD_SHARE[0]:
+        raise InputError(f"{finding}. That is a small-tick instrument, which the model does not fit. Use another.")
+    if shares[spread] < _SPREAD_SHARE[1]:
+        doubts.append(f"{finding}. The fit leaves out the rest, so do not rely on it without a replay.")
+    return spread, float(shares[spread]), seconds * (spreads == spread)
+
+
+def _choose_lots(tape: Tape, seconds: Array, lot_size: float | None, max_queue: int | None) -> tuple[float, int]:
+    if max_queue is not None and not (isinstance(max_queue, Integral) and 2 <= max_queue <= LARGEST_CAP):
+        raise InputError(f"max_queue = {reprlib.repr(max_queue)}. Use a whole number from 2 to {LARGEST_CAP}.")
+    long_queue = queue_quantile(tape, seconds, _SHARE_UNDER_CAP)
+    if lot_size is None:
+        lot_size = infer_lot(tape, long_queue, max_queue or USUAL_CAP)
+    lot_size = checked_positive("lot_size", lot_size)
+    if max_queue is None:
+        longest = round(tape.size.max(where=seconds > 0, initial=0) / lot_size)
+        max_queue = max(2, min(max(USUAL_CAP, math.ceil(long_queue / lot_size)), longest, LARGEST_CAP))
+    return lot_size, int(max_queue)
+
+
+def _check_amount(orders: int, depletions: int, seconds: float, doubts: list[str]) -> None:
+    finding = f"{seconds:,.1f} seconds hold {orders:,} orders of a lot or more and {depletions:,} emptied queues"
+    if orders < _ORDERS[0] or depletions < _DEPLETIONS[0]:
+        raise InputError(
+            f"Too little data: {finding}, and a fit needs at least {_ORDERS[0]} and {_DEPLETIONS[0]}. "
+            "Give a longer stretch of trading."
+        )
+    if orders < _ORDERS[1] or depletions < _DEPLETIONS[1]:
+        doubts.append(
+            f"Little data: {finding}. A fit is rough until it has {_ORDERS[1]:,} and {_DEPLETIONS[1]}. "
+            "Give a longer stretch of trading."
+        )
+
+
+def _check_cap(exposure: Array, capped_share: float, lot_size: float, doubts: list[str]) -> None:
+    cap, fix = f"the cap of {exposure.shape[-1]} lots of {lot_size:g}", "Raise the lot size or the cap."
+    if exposure[:, :-1].sum() < _LEAST_SHARE_UNDER_CAP * exposure.sum():
+        raise InputError(f"The queues hardly ever fall below {cap}, so there is nothing to fit. {fix}")
+    if capped_share > _MOST_SHARE_OVER_CAP:
+        doubts.append(
+            f"A queue is over {cap} for {capped_share:.0%} of the time, and the model cannot tell such queues apart. "
+            + fix
+        )
+
+
+def _rounded(rates: Array) -> list[Any]:
+    """Digits past the sampling error, and zeros written as 0.0, would only lengthen the file."""
+    return [
+        [[significant(rate, _RATE_DIGITS) if rate else 0 for rate in by_size] for by_size in by_other]
+        for by_other in rates.tolist()
+    ]
+
+
+def _with_task(market: dict[str, Any], seconds_per_move: float, given: Mapping[str, Any]) -> Config:
+    horizon = checked_positive("horizon", given.get("horizon", round_seconds(_MOVES_IN_HORIZON * seconds_per_move)))
+    # Under `long_run` the optimum earns from its own push on the price, which no replay can confirm.
+    task = {"horizon": horizon, "interval": significant(horizon / _DECISIONS, 9), "benchmark": "arrival", **given}
+    # The top of the book shows no depth. With this impact, each lot that the best queue lacks costs one tick more.
+    quantity = task.get("quantity", 1)
+    impact = 1 / quantity if isinstance(quantity, Integral) and int(quantity) > 0 else 0.0
+    return load_config({"market": market | {"impact": impact}, "task": task})

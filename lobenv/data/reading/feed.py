@@ -1,0 +1,152 @@
+"""What every vendor's reader hands on: quotes and trades in common units."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from datetime import date, datetime, time
+from enum import IntEnum
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import polars as pl
+
+from lobenv.data.reading.columns import SECOND, Cells
+from lobenv.support.errors import InputError
+
+NEW_YORK = "America/New_York"
+BUY, SELL, UNKNOWN = 1, -1, 0
+
+
+class Status(IntEnum):
+    """What the vendor says of a quote."""
+
+    LIVE = 0
+    SNAPSHOT = 1  # true, but no order led to it
+    HALTED = 2
+    SUSPECT = 3
+
+
+class Quotes(NamedTuple):
+    """The top of the book after each update, in time order. An empty side has a NaN price or no size."""
+
+    time: np.ndarray
+    bid: np.ndarray
+    ask: np.ndarray
+    bid_size: np.ndarray
+    ask_size: np.ndarray
+    status: np.ndarray
+    bid_venue: np.ndarray
+    ask_venue: np.ndarray
+
+    @classmethod
+    def of_one_venue(cls, time: np.ndarray, *book: np.ndarray, status: np.ndarray | None = None) -> "Quotes":
+        zeros = np.zeros(len(time), np.int8)
+        return cls._make((time, *book, zeros if status is None else status, zeros, zeros))
+
+    def take(self, rows: np.ndarray) -> "Quotes":
+        return Quotes(*(column[rows] for column in self))
+
+
+class Trades(NamedTuple):
+    """Trades in time order. `side` is the aggressor's. `row` is the first quote that can show the trade."""
+
+    time: np.ndarray
+    price: np.ndarray
+    size: np.ndarray
+    side: np.ndarray
+    row: np.ndarray
+
+    def take(self, rows: np.ndarray | slice) -> "Trades":
+        return Trades(*(column[rows] for column in self))
+
+
+@dataclass(frozen=True)
+class Options:
+    """The user's choices that bear on a single file."""
+
+    columns: Mapping[str, str]
+    instrument: str | None
+    timezone: str | None
+    time_unit: str | None
+
+
+@dataclass
+class Feed:
+    """The quotes, the trades or both, of one instrument over one span of time.
+
+    A `sequenced` feed has its trades and quotes in one stream, so that each trade's `row` is known.
+    """
+
+    label: str
+    instrument: str = ""
+    quotes: Quotes | None = None
+    trades: Trades | None = None
+    sequenced: bool = False
+    timezone: str = "UTC"
+    hours: str | None = None
+    rows: int = 0
+    skipped: Counter[str] = field(default_factory=Counter)
+
+
+class OtherInstruments(Exception):
+    """A file has no row of the instrument that the user chose."""
+
+    def __init__(self, names: list[str], rows: int) -> None:
+        self.names = names
+        self.rows = rows
+
+
+def check_instrument(name: str, options: Options, rows: int) -> str:
+    """Pass on the instrument that a file's name shows, unless the user chose another."""
+    if name and options.instrument not in (None, name.upper()):
+        raise OtherInstruments([name.upper()], rows)
+    return name.upper()
+
+
+def keep_one_instrument(cells: Cells, names: pl.Series, options: Options, *aliases: pl.Series) -> str:
+    """Keep the rows of the chosen instrument, known by its name or an alias, and return its name."""
+    if options.instrument is not None:
+        chosen = np.logical_or.reduce([(column == options.instrument).to_numpy() for column in (names, *aliases)])
+        if not chosen.any():
+            raise OtherInstruments(names.unique().to_list(), len(cells))
+        cells.keep(chosen)
+        names = names.filter(chosen)
+    strangers = (names != names[0]).arg_true()
+    if len(strangers):
+        raise InputError(
+            f"{cells.label}, row {cells.lines[strangers[0]]}: the instrument is {names[strangers[0]]!r}, but it was "
+            f"{names[0]!r} above. Choose one with `instrument`: {list_names(names.unique())}."
+        )
+    return names[0]
+
+
+def list_names(names: Iterable[str]) -> str:
+    distinct = sorted(set(names))
+    return ", ".join(map(repr, distinct[:10])) + (f" and {len(distinct) - 10} more" if len(distinct) > 10 else "")
+
+
+def in_order(cells: Cells, times: np.ndarray, tolerance: int) -> np.ndarray:
+    """Level out small steps back in time, in a stream whose order is what counts."""
+    levelled = np.maximum.accumulate(times)
+    cells.require(levelled - times <= tolerance, "time", "earlier than in the rows above")
+    return levelled
+
+
+def new_york_times(cells: Cells, day: date, unit: int) -> np.ndarray:
+    """Turn a time column that counts `unit` nanoseconds from midnight in New York into UTC."""
+    clock = cells.numbers("time")
+    cells.require((clock >= 0) & (clock <= 86_400 * SECOND / unit), "time", "not a time of day")
+    # Counting back from noon keeps trading hours right on a day when the clocks change.
+    midnight = int(datetime.combine(day, time(12), ZoneInfo(NEW_YORK)).timestamp()) - 12 * 3600
+    return midnight * SECOND + np.rint(clock * unit).astype(np.int64)
+
+
+def date_in_name(label: str, text: str) -> date:
+    try:
+        day = date.fromisoformat(text)
+    except ValueError:
+        day = date.min
+    if not 1970 <= day.year < 2200:
+        raise InputError(f"{label}: {text} in the name is not a date. Restore the vendor's file name.")
+    return day

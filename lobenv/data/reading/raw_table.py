@@ -1,0 +1,190 @@
+"""A CSV or Parquet file as rows and columns, however it was saved. Cells get their meaning in `columns`."""
+
+import csv
+import io
+import re
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from lobenv.data.reading.unpacking import Content
+from lobenv.support.compiling import compiled
+from lobenv.support.errors import InputError
+from lobenv.support.files import detect_encoding
+
+_HEAD_LINES = 100
+_HEAD_BYTES = 2**20
+_NUMBER_LIKE = re.compile(r"[-+−(]?[.,]?\d[\d\s.,:/+\-−eETZ')]*")
+_NEWLINE, _QUOTE = ord("\n"), ord('"')
+_UNCLOSED = -1  # in place of a count of fields, for a row that the file ends inside
+_POLARS_FAILURES = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
+
+Wanted = Mapping[int, type[pl.DataType]]
+
+
+@dataclass(frozen=True)
+class Table:
+    """A rectangle of cells.
+
+    `header` is the plain names of the columns, or empty. `first` is the first row of data, as text. `lines` is each
+    row's number in the file. `load` returns columns by position, in the types asked for or else as the file has them.
+    """
+
+    label: str
+    header: tuple[str, ...]
+    first: tuple[str, ...]
+    lines: np.ndarray
+    separator: str
+    load: Callable[[Wanted], list[pl.Series]]
+
+
+def plain_name(name: str) -> str:
+    """Reduce a column's name to letters and digits, so that `Bid Size` is `bid_size`."""
+    return re.sub(r"[\W_]", "", name).casefold()
+
+
+def is_number_like(cell: str) -> bool:
+    return _NUMBER_LIKE.fullmatch(cell) is not None
+
+
+def open_table(content: Content, known_names: Collection[str]) -> Table:
+    """Find the table in a file. Of several rows above the data, the header is the one with most `known_names`."""
+    if content.data.startswith(b"PAR1"):
+        return _open_parquet(content)
+    label, data = content.label, _as_utf8(content)
+    head = data[:_HEAD_BYTES].split(b"\n")[:_HEAD_LINES]
+    separator, rows = _split_head([line.decode(errors="replace") for line in head])
+    start = next((index for index, row in enumerate(rows) if _is_data(row)), None)
+    if start is None:
+        raise InputError(f"{label} has no row of quotes or trades in its first {_HEAD_LINES} lines. Check the file.")
+
+    titles = [[plain_name(cell) for cell in row] for row in reversed(rows[:start]) if sum(map(bool, row)) >= 3]
+    header = max(titles, key=lambda row: sum(name in known_names for name in row), default=[])
+    first = rows[start]
+    width = len(first)
+    if any(header[width:]) or any(first[len(header or first) :]):
+        raise InputError(
+            f"{label}, row {start + 1}: {width} fields, but the header has {len(header)}. Repair or remove the row."
+        )
+    body, lines = _rectangle(label, data[sum(len(line) + 1 for line in head[:start]) :], separator, width, start + 1)
+
+    # A data frame's index, saved as a first column with no name, is not part of the vendor's layout.
+    skip = int(bool(header) and header[0] in ("", "unnamed0"))
+    end = width
+    while not first[end - 1] and not any(header[end - 1 :]):
+        end -= 1
+
+    def parse(wanted: Wanted) -> list[pl.Series]:
+        schema = {str(index): wanted.get(index - skip, pl.String) for index in range(width)}
+        names = [str(index + skip) for index in wanted]
+        scan = pl.scan_csv(body, has_header=False, separator=separator, schema=schema, encoding="utf8-lossy")
+        frame = scan.select(names).collect()
+        if frame.height != len(lines):
+            raise pl.exceptions.ComputeError("the quotation marks do not pair up")
+        return frame.get_columns()
+
+    def load(wanted: Wanted) -> list[pl.Series]:
+        # Beside semicolons a point may group thousands, which only the text shows.
+        attempts = [wanted] * (separator != ";") + [dict.fromkeys(wanted, pl.String)]
+        for attempt in attempts:
+            try:
+                return parse(attempt)
+            except _POLARS_FAILURES:
+                continue
+        line = start + 1 + body.count(b"\n", 0, max(body.find(b'"'), 0))
+        raise InputError(f"{label}, row {line} or later: a quotation mark is out of place. Save the file as CSV again.")
+
+    return Table(label, tuple(header[skip:end]), tuple(first[skip:end]), lines, separator, load)
+
+
+def _open_parquet(content: Content) -> Table:
+    try:
+        frame = pl.read_parquet(io.BytesIO(content.data))
+        first = tuple(str(column[0]) if column.dtype.is_numeric() else "" for column in frame if len(column))
+    except (*_POLARS_FAILURES, OSError) as error:
+        raise InputError(f"{content.label} is cut short or damaged ({error}). Write it again.") from None
+    if frame.is_empty():
+        raise InputError(f"{content.label} has no rows. Export it again.")
+    header = tuple(map(plain_name, frame.columns))
+    lines = np.arange(1, frame.height + 1)
+    return Table(content.label, header, first, lines, "", lambda wanted: [frame.to_series(index) for index in wanted])
+
+
+def _as_utf8(content: Content) -> bytes:
+    data = content.data
+    encoding = detect_encoding(data[:256])
+    if encoding != "utf-8":
+        try:
+            data = data.decode(encoding).encode()
+        except UnicodeError:
+            raise InputError(f"{content.label} is not whole {encoding} text. Save it as UTF-8 CSV.") from None
+    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
+
+
+def _split_head(lines: list[str]) -> tuple[str, list[list[str]]]:
+    """Split the first lines at the separator that gives most rows of data. Commas go last: they occur in numbers."""
+
+    def split(line: str, separator: str) -> list[str]:
+        try:
+            return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
+        except csv.Error:
+            return []
+
+    splits = [(mark, [split(line, mark) if mark in line else [] for line in lines]) for mark in "\t;|,"]
+    return max(splits, key=lambda pair: sum(map(_is_data, pair[1])))
+
+
+def _is_data(row: list[str]) -> bool:
+    numbered_columns = [cell for cell in row if cell] == [str(index) for index in range(sum(map(bool, row)))]
+    return len(row) >= 3 and sum(map(is_number_like, row[:20])) >= 2 and not numbered_columns
+
+
+def _rectangle(label: str, body: bytes, separator: str, width: int, first_line: int) -> tuple[bytes, np.ndarray]:
+    """Drop the empty rows, insist that the others have `width` fields, and give their line numbers."""
+    text = np.frombuffer(body, np.uint8)
+    ends, fields, lines = _measure_rows(text, ord(separator))
+    lines += first_line
+    if fields[-1] == _UNCLOSED:
+        raise InputError(f"{label}, row {lines[-1]}: a quotation mark is never closed. Repair or remove the row.")
+    filled = fields > 0
+    ragged = np.flatnonzero(filled & (fields != width))
+    if ragged.size:
+        row = ragged[0]
+        cut_short = not filled[row + 1 :].any() and fields[row] < width
+        fix = "The file is cut short or ends in a note: remove the row." if cut_short else "Repair or remove the row."
+        raise InputError(f"{label}, row {lines[row]}: {fields[row]} field(s) where the first row has {width}. {fix}")
+    if filled.all():
+        return body, lines
+    return text[np.repeat(filled, np.diff(ends, prepend=0))].tobytes(), lines[filled]
+
+
+@compiled
+def _measure_rows(text: np.ndarray, separator: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each row's end, its number of fields (0 if all are empty) and the line on which it starts, from 0."""
+    capacity = 1
+    for byte in text:
+        capacity += byte == _NEWLINE
+    ends, fields, lines = np.empty(capacity, np.int64), np.empty(capacity, np.int64), np.empty(capacity, np.int64)
+    rows = line = position = 0
+    while position < len(text):
+        lines[rows] = line
+        count, quoted, filled = 1, False, False
+        while position < len(text):
+            byte = text[position]
+            position += 1
+            if byte > _QUOTE:
+                count += (byte == separator) & (not quoted)
+                filled |= byte != separator
+            elif byte == _NEWLINE:
+                line += 1
+                if not quoted:
+                    break
+            elif byte == _QUOTE:
+                quoted = not quoted
+            else:
+                count += (byte == separator) & (not quoted)
+        ends[rows], fields[rows] = position, _UNCLOSED if quoted else count * filled
+        rows += 1
+    return ends[:rows], fields[:rows], lines[:rows]

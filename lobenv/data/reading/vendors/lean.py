@@ -1,0 +1,83 @@
+"""QuantConnect Lean equity ticks: a day's national best quotes, one side a row, and its trades."""
+
+import re
+from collections import Counter
+
+import numpy as np
+
+from lobenv.data.reading.columns import SECOND, TIME_UNITS, Cells
+from lobenv.data.reading.feed import (
+    NEW_YORK,
+    UNKNOWN,
+    Feed,
+    Options,
+    Quotes,
+    Status,
+    Trades,
+    check_instrument,
+    date_in_name,
+    in_order,
+    new_york_times,
+)
+from lobenv.data.reading.raw_table import Table, is_number_like
+from lobenv.data.reading.unpacking import Content
+from lobenv.support.errors import InputError
+
+_QUOTE_COLUMNS = {"time": 0, "bid": 1, "bid_size": 2, "ask": 3, "ask_size": 4, "exchange": 5, "suspicious": 7}
+_TRADE_COLUMNS = {"time": 0, "price": 1, "size": 2, "exchange": 3, "suspicious": 5}
+_NAME = re.compile(r"(\d{8})_(?:(.+)_)?(?:quote|trade)", re.IGNORECASE)
+_PRICE_UNITS = 10_000
+_OFF_EXCHANGE = "D"
+_REGULAR_HOURS = "09:30-16:00"
+
+
+def read_table(content: Content, table: Table, options: Options) -> Feed | None:
+    """Read the table if its shape is Lean's."""
+    columns = {8: _QUOTE_COLUMNS, 6: _TRADE_COLUMNS}.get(len(table.first))
+    if columns is None or (table.header and table.header[-1] != "suspicious"):
+        return None
+    exchange, suspicious = table.first[columns["exchange"]], table.first[-1]
+    if is_number_like(exchange) or not re.fullmatch(r"[01]([.,]0*)?", suspicious):
+        return None
+    named = _NAME.search(content.name) or _NAME.search(content.path.name)
+    if named is None:
+        raise InputError(f"{table.label} has Lean's layout but no date in its name. Name it like 20131007_quote.zip.")
+    ticker = check_instrument(named[2] or "", options, len(table.lines))
+    cells = Cells.load(table, columns, words=("exchange",))
+    time = in_order(cells, new_york_times(cells, date_in_name(table.label, named[1]), TIME_UNITS["ms"]), SECOND)
+    feed = Feed(table.label, ticker, timezone=NEW_YORK, hours=_REGULAR_HOURS, rows=len(cells))
+    suspect = cells.numbers("suspicious") != 0
+    if columns is _QUOTE_COLUMNS:
+        feed.quotes = _quotes(cells, time, suspect)
+        return feed
+    away = (cells.words("exchange") == _OFF_EXCHANGE).to_numpy()
+    price, side = cells.numbers("price") / _PRICE_UNITS, np.full(len(time), UNKNOWN, np.int8)
+    feed.trades = Trades(time, price, cells.sizes("size"), side, np.zeros_like(time)).take(~away & ~suspect)
+    feed.skipped = Counter(off_exchange_trades=int(away.sum()), suspect_trades=int((suspect & ~away).sum()))
+    return feed
+
+
+def _quotes(cells: Cells, time: np.ndarray, suspect: np.ndarray) -> Quotes:
+    """Join each bid row to the ask row that follows it, and carry each side forward."""
+    bid, ask = cells.numbers("bid"), cells.numbers("ask")
+    has_bid, has_ask = bid > 0, ask > 0
+    with_next = np.append(time[1:] == time[:-1], False)
+    # A row of zeros empties the side whose turn it is.
+    blank = ~has_bid & ~has_ask
+    opens_pair = with_next & ~has_ask & ~np.append(has_bid[1:], True)
+    if blank.any():
+        closes_pair = np.append(False, (opens_pair & has_bid)[:-1])
+        opens_pair &= ~closes_pair
+        has_bid, has_ask = has_bid | (blank & ~closes_pair), has_ask | (blank & ~opens_pair)
+    rows = np.flatnonzero(~opens_pair)
+    venue = cells.codes("exchange")
+
+    def side(present: np.ndarray, price: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, ...]:
+        latest = np.maximum.accumulate(np.arange(len(time)) * present)[rows]
+        quoted = price[latest]
+        return np.where(quoted > 0, quoted / _PRICE_UNITS, np.nan), size[latest], venue[latest], suspect[latest]
+
+    bid, bid_size, bid_venue, bid_suspect = side(has_bid, bid, cells.sizes("bid_size"))
+    ask, ask_size, ask_venue, ask_suspect = side(has_ask, ask, cells.sizes("ask_size"))
+    status = np.where(bid_suspect | ask_suspect, Status.SUSPECT, Status.LIVE).astype(np.int8)
+    return Quotes(time[rows], bid, ask, bid_size, ask_size, status, bid_venue, ask_venue)

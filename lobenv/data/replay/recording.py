@@ -1,0 +1,153 @@
+"""Recorded data as a stage for one config's task: where episodes can start, what they observe, and their score."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from lobenv.config.schema import Config, Market
+from lobenv.config.utility import apply_utility
+from lobenv.data.reading.columns import SECOND
+from lobenv.data.reading.event_table import Events
+from lobenv.data.replay.fills import FILL, PLAY, Setting, step_plays
+from lobenv.data.tape import ASK, BID, check_events, checked_positive, make_tape, round_seconds
+from lobenv.model.chain import book_chain
+from lobenv.model.observation import encode, lots_exposed
+from lobenv.model.outcomes import Books, make_books
+from lobenv.model.tables import terms_of
+from lobenv.policies.view import Policy, PolicyView
+from lobenv.support.errors import InputError, ModelWarning
+
+Plays = NDArray[Any]
+Array = NDArray[np.float64]
+
+_LEAST_SHARE = 0.5  # of the time at the config's spread, and under its cap, below which a replay is doubted
+
+
+def moves_per_second(market: Market) -> float:
+    chain = book_chain(market)
+    return float(chain.stationary.ravel() @ chain.triggers @ (chain.mean_move != 0))
+
+
+def default_markout(config: Config) -> float:
+    """A round span in which the model's price moves about once, by when the book's imbalance has played out."""
+    rate = moves_per_second(config.market)
+    return round_seconds(1 / rate) if rate > 0 else config.task.horizon
+
+
+class Recording:
+    """Events, ready to be played.
+
+    An episode can start whenever the spread is the config's, if its segment lasts for the horizon and the mark-out.
+    There are `room` such nanoseconds, and `start_times` finds them by number.
+    """
+
+    def __init__(self, config: Config, events: Events, markout: float | None, logs_fills: bool = False) -> None:
+        check_events(events)
+        if config.task.start != "stationary":
+            raise InputError("task.start names a book, but a replay starts from the recorded one. Use 'stationary'.")
+        self.config, self.terms = config, terms_of(config)
+        self.markout = default_markout(config) if markout is None else checked_positive("markout", markout)
+        self.tape = make_tape(events, config.market.tick_size)
+        log = np.zeros(logs_fills * (len(events) + 1), FILL)  # no step can outgrow it
+        self._setting = Setting(self.tape, self.terms, float(config.market.lot_size), log)
+        self._find_starts()
+
+    def _find_starts(self) -> None:
+        tape, market = self.tape, self.config.market
+        span = round((self.config.task.horizon + self.markout) * SECOND)
+        opens, closes = tape.segment_spans()
+        latest = (closes - span)[np.cumsum(tape.starts) - 1]
+        regular = tape.spread == market.spread
+        room = np.maximum(np.minimum(np.append(tape.time[1:], 0), latest) - tape.time, 0) * regular
+        self._room_before = np.cumsum(room) - room
+        self.room = int(room.sum())
+        if not (closes - opens > span).any():
+            raise InputError(
+                f"An episode and its mark-out need {span / SECOND:g} seconds of unbroken trading, and the longest "
+                f"stretch has {(closes - opens).max() / SECOND:.4g}. "
+                "Give more data, or shorten task.horizon or markout."
+            )
+        advice = "Check that the config was fitted to this instrument, with no warning."
+        if not self.room:
+            raise InputError(f"No episode can start at a spread of {market.spread} × {market.tick_size:g}. {advice}")
+        seconds, lot_size, cap = tape.seconds, market.lot_size, market.max_queue
+        for share, what in (
+            (np.average(regular, weights=seconds), f"spread is the config's, {market.spread} × {market.tick_size:g},"),
+            (1 - tape.share_over_cap(seconds, lot_size, cap), f"queues are within {cap} lots of {lot_size:g}"),
+        ):
+            if share < _LEAST_SHARE:
+                warnings.warn(
+                    f"The data's {what} for only {share:.0%} of the time. {advice}", ModelWarning, stacklevel=4
+                )
+
+    def start_times(self, numbers: NDArray[np.int64]) -> NDArray[np.int64]:
+        rows = np.searchsorted(self._room_before, numbers, "right") - 1
+        return self.tape.time[rows] + numbers - self._room_before[rows]
+
+    def can_start(self, time: int) -> bool:
+        if not self.tape.time[0] <= time < self.tape.time[-1]:
+            return False
+        row = self.tape.rows_at(np.array([time]))[0]
+        return bool(time - self.tape.time[row] < self._room_before[row + 1] - self._room_before[row])
+
+    def begin(self, times: NDArray[np.int64], sells: ArrayLike) -> Plays:
+        plays = np.zeros(len(times), PLAY)
+        plays["side"], plays["start"], plays["row"] = np.where(sells, ASK, BID), times, self.tape.rows_at(times)
+        plays["left"] = self.terms.quantity * self._setting.lot_size
+        plays["arrival"] = self.mid(plays)
+        return plays
+
+    def step(self, plays: Plays, chosen: NDArray[np.int64], actions: NDArray[np.int64]) -> None:
+        step_plays(plays, chosen, actions, self._setting)
+
+    def play(self, policy: Policy, times: NDArray[np.int64], sells: ArrayLike, seed: int) -> Plays:
+        """Whole episodes of one policy, side by side."""
+        view, generator, plays = PolicyView(policy), np.random.default_rng(seed), self.begin(times, sells)
+        while len(running := np.flatnonzero(plays["left"])):
+            self.step(plays, running, view.sample(self.observe(plays[running]), generator))
+        return plays
+
+    def fills(self, play: Any) -> NDArray[Any]:
+        """The logged fills of a single episode's last step."""
+        return self._setting.fills[: play["fill_count"]]
+
+    def mid(self, plays: Plays, rows: NDArray[np.int64] | None = None) -> Array:
+        """In a buyer's terms, from the arrival mid."""
+        mid = self.tape.mid(plays["row"] if rows is None else rows)
+        return np.where(plays["side"] == BID, mid, -mid) - plays["arrival"]
+
+    def books(self, plays: Plays) -> Books:
+        """The books as the agent sees them: to the nearest lot, within the cap, with a lot begun still `left`."""
+        tape, side, row, lot_size = self.tape, plays["side"], plays["row"], self._setting.lot_size
+
+        def lots(shares: Array, least: int) -> NDArray[np.int64]:
+            return np.clip(shares / lot_size + 0.5, least, self.terms.max_queue).astype(np.int64)
+
+        left = np.ceil(plays["left"] / lot_size - 1e-10).astype(np.int64)
+        rests = plays["resting"] > 0
+        alone = rests & (np.where(side == BID, 1, -1) * tape.price[side, row] < plays["price"])
+        own = lots(tape.size[side, row], 1) * ~alone
+        ahead = np.where(rests & (plays["behind"] > 0), np.minimum(lots(plays["ahead"], 0), own), own)
+        return make_books(ahead, left * rests, own - ahead, lots(tape.size[1 - side, row], 1), left)
+
+    def observe(self, plays: Plays) -> NDArray[np.float32]:
+        gain = lots_exposed(plays["left"] / self._setting.lot_size, self.terms) * self.mid(plays) - plays["cash"]
+        time_left = np.maximum(self.terms.horizon - plays["elapsed"] / SECOND, 0)
+        return encode(self.config, self.books(plays), time_left, gain)
+
+    def marked_out(self, plays: Plays) -> Array:
+        """Of ended episodes: the lots at the mid `markout` seconds after the last fill, less the cash paid."""
+        later = self.tape.rows_at(plays["start"] + plays["elapsed"] + round(self.markout * SECOND))
+        return self.terms.quantity * self.mid(plays, later) - plays["cash"]
+
+    def gain(self, plays: Plays) -> Array:
+        """Of ended episodes. The marked-out mid stands in for the long-run price, which no tape shows."""
+        return self.marked_out(plays) if self.terms.long_run else -plays["cash"]
+
+    def waiting_cost(self, nanoseconds: Any) -> Any:
+        return self.terms.waiting_cost * self.terms.quantity * nanoseconds / SECOND
+
+    def returns(self, plays: Plays) -> Array:
+        return apply_utility(self.config.task, self.gain(plays)) - self.waiting_cost(plays["elapsed"])

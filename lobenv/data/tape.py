@@ -1,0 +1,146 @@
+"""Events on a grid of ticks, as the fit and the replay both read them, and how the units are inferred."""
+
+import math
+import reprlib
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lobenv.data.reading.columns import SECOND
+from lobenv.data.reading.event_table import Events
+from lobenv.support.errors import InputError
+
+BID, ASK = 0, 1
+
+_FINEST_STEP = 1e-9
+_CANDIDATE_STEPS = 20
+_ON_GRID_SHARE = 0.99  # a few sub-penny quotes or odd lots must not set the unit
+_SAMPLE_ROWS = 100_000
+
+
+class Tape(NamedTuple):
+    """The event table as arrays. Those of two dimensions are `[side, row]`, with the bid first."""
+
+    time: NDArray[np.int64]  # nanoseconds
+    starts: NDArray[np.bool_]  # whether the row opens a segment
+    price: NDArray[np.int64]  # ticks from the first bid
+    size: NDArray[np.float64]  # shares or contracts
+    traded: NDArray[np.float64]
+    bridged: NDArray[np.bool_]
+    switched: NDArray[np.bool_]
+
+    @property
+    def spread(self) -> NDArray[np.int64]:
+        return self.price[ASK] - self.price[BID]
+
+    @property
+    def seconds(self) -> NDArray[np.float64]:
+        """How long each row's book stood."""
+        return np.append(np.diff(self.time) * ~self.starts[1:], 0) / SECOND
+
+    def rows_at(self, time: NDArray[np.int64]) -> NDArray[np.int64]:
+        """The rows that stood at these times."""
+        return np.searchsorted(self.time, time, "right") - 1
+
+    def mid(self, rows: NDArray[np.int64]) -> NDArray[np.float64]:
+        return (self.price[BID, rows] + self.price[ASK, rows]) / 2
+
+    def share_over_cap(self, seconds: NDArray[np.float64], lot_size: float, max_queue: int) -> float:
+        """The share of the rows' `seconds` for which a queue is longer than the cap."""
+        over = self.size > (max_queue + 0.5) * lot_size
+        return float((seconds[over[BID]].sum() + seconds[over[ASK]].sum()) / (2 * seconds.sum()))
+
+    def segment_spans(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """The time of each segment's first row, and of its last."""
+        return self.time[self.starts], self.time[np.append(self.starts[1:], True)]
+
+
+def check_events(events: Any) -> None:
+    if not isinstance(events, Events):
+        raise InputError(f"events = {reprlib.repr(events)}. Give what lobenv.data.read_events returns.")
+
+
+def checked_positive(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 1e-9 <= float(value) <= 1e9:
+        raise InputError(f"{name} = {reprlib.repr(value)}. Use a number from 1e-9 to 1e9.")
+    return float(value)
+
+
+def make_tape(events: Events, tick_size: float) -> Tape:
+    table = events.table
+
+    def sides(suffix: str) -> NDArray[Any]:
+        return np.stack([table[f"bid{suffix}"].to_numpy(), table[f"ask{suffix}"].to_numpy()])
+
+    prices = sides("")
+    sample = _sample(prices)
+    origin = _commonest(sample)
+    if not _on_grid(sample - origin, tick_size):
+        raise InputError(
+            f"tick_size = {tick_size:g}, but the data's prices move in steps of {infer_tick(events):g}. "
+            "Use that tick, or a config that was fitted to this instrument."
+        )
+    prices -= origin
+    prices /= tick_size
+    ticks = np.rint(prices, out=prices).astype(np.int64)
+    ticks -= ticks[BID, 0]
+    starts = np.diff(table["segment"].to_numpy(), prepend=-1) != 0
+    time, bridged = (table[name].to_numpy(writable=True) for name in ("time", "bridged"))
+    return Tape(time, starts, ticks, sides("_size"), sides("_traded"), bridged, sides("_switched"))
+
+
+def infer_tick(events: Events) -> float:
+    prices = np.concatenate([_sample(events.table[side].to_numpy()) for side in ("bid", "ask")])
+    return _grid_step(prices - _commonest(prices))
+
+
+def infer_lot(tape: Tape, longest: float, max_queue: int) -> float:
+    """The smallest round number of trading units with which a queue of `longest` shares fits under the cap."""
+    unit = _grid_step(np.append(_sample(tape.size), 0.0))
+    units = max(longest / max_queue / unit, 1.0)
+    digit = 10 ** math.floor(math.log10(units))
+    return significant(math.ceil(units / digit - 1e-9) * digit * unit, 9)
+
+
+def queue_quantile(tape: Tape, seconds: NDArray[np.float64], share: float) -> float:
+    """The size that a best queue stays within for this share of the `seconds`."""
+    clock = np.cumsum(seconds)
+    rows = np.searchsorted(clock, (np.arange(_SAMPLE_ROWS) + 0.5) * clock[-1] / _SAMPLE_ROWS)
+    return float(np.quantile(tape.size[:, rows], share, method="inverted_cdf"))
+
+
+def significant(value: float, digits: int) -> float:
+    return float(f"{value:.{digits}g}")
+
+
+def round_seconds(least: float) -> float:
+    """The first round span of time that is no shorter than `least`."""
+    spans = (0.01, 0.03, 0.06, 0.12, 0.3, 0.6, 1.2, 3, 6, 12, 30, 60, 120, 300, 600, 1200, 1800, 3600)
+    return float(next((span for span in spans if span >= least), spans[-1]))
+
+
+def _sample(values: NDArray[np.float64]) -> NDArray[np.float64]:
+    return values[..., :: max(1, values.shape[-1] // _SAMPLE_ROWS)].ravel()
+
+
+def _commonest(values: NDArray[np.float64]) -> float:
+    distinct, counts = np.unique(values, return_counts=True)
+    return distinct[counts.argmax()]
+
+
+def _on_grid(values: NDArray[np.float64], step: float) -> bool:
+    steps = values / step
+    near = np.rint(steps)
+    # A step far too large would put every value close to zero.
+    return bool(np.mean((np.abs(steps - near) < 0.01) & ((near != 0) | (values == 0))) >= _ON_GRID_SHARE)
+
+
+def _grid_step(values: NDArray[np.float64]) -> float:
+    """The largest step of which nearly all the values are multiples."""
+    gaps, counts = np.unique(np.rint(np.diff(np.unique(values)) / _FINEST_STEP), return_counts=True)
+    common = [int(gap) for gap in gaps[np.argsort(-counts, kind="stable")[:_CANDIDATE_STEPS]]]
+    candidates = sorted({*common, math.gcd(*common)} - {0}, reverse=True)
+    steps = (significant(candidate * _FINEST_STEP, 9) for candidate in candidates)
+    return next((step for step in steps if _on_grid(values, step)), _FINEST_STEP)

@@ -1,0 +1,159 @@
+"""The rules of the book, written once for the envs and the solver.
+
+Everything is in a buyer's terms: `own` is the bid, `opposite` the ask, and prices are ticks from the arrival mid.
+The functions are pure. Chance enters only through which order arrives and which regeneration row is drawn.
+"""
+
+from typing import Any, NamedTuple
+
+from lobenv.support.compiling import kernel
+
+# The agent's actions, which are also the kinds of other traders' orders.
+CANCEL, LIMIT, MARKET = 0, 1, 2
+ACTION_NAMES = ("cancel", "limit", "market")
+
+OWN, OPPOSITE, NEITHER = 0, 1, -1
+
+
+class Book(NamedTuple):
+    """Lots in the two queues, and lots `left` to buy. Out of the book, only `ahead + behind` has a meaning."""
+
+    ahead: int
+    resting: int
+    behind: int
+    opposite: int
+    left: int
+
+
+class Effect(NamedTuple):
+    """The book after an order and before any regeneration, and the side that it emptied or NEITHER."""
+
+    book: Book
+    happened: bool
+    emptied: int
+
+
+class Terms(NamedTuple):
+    """The numbers of a config that compiled code needs."""
+
+    max_queue: int
+    quantity: int
+    half_spread: float
+    impact: float
+    maker_fee: float
+    taker_fee: float
+    waiting_cost: float
+    horizon: float
+    interval: float
+    grid_size: int
+    long_run: bool
+    on_events: bool
+    tracks_gain: bool
+    linear: bool
+    direction: int  # +1 for a buyer, -1 for a seller
+
+
+@kernel
+def read_book(record: Any) -> Book:
+    return Book(record.ahead, record.resting, record.behind, record.opposite, record.left)
+
+
+@kernel
+def write_book(record: Any, book: Book) -> None:
+    record.ahead, record.resting, record.behind, record.opposite, record.left = book
+
+
+@kernel
+def looked_up_size(book: Book, max_queue: int) -> int:
+    """The own queue's size wherever a rate or a regeneration row is looked up."""
+    return min(book.ahead + book.resting + book.behind, max_queue)
+
+
+@kernel
+def receive_order(book: Book, side: int, kind: int, size: int, max_queue: int) -> Effect:
+    """Another trader's order arrives. Products stand in for branches, as no processor can predict these."""
+    ahead, resting, behind, opposite, left = book
+    own_size, opposite_size = size * (side == OWN), size * (side == OPPOSITE)
+
+    joined = own_size * ((kind == LIMIT) & (ahead + resting + behind + size <= max_queue))
+    cancelled, traded = own_size * (kind == CANCEL), own_size * (kind == MARKET)
+    cancelled_behind = min(cancelled, behind)
+    taken_ahead = min(cancelled - cancelled_behind + traded, ahead)
+    filled = min(max(traded - ahead, 0), resting)
+    traded_behind = min(max(traded - ahead - resting, 0), behind)
+
+    added = opposite_size * ((kind == LIMIT) & (opposite + size <= max_queue))
+    removed = min(opposite_size * (kind != LIMIT), opposite)
+
+    after = Book(
+        ahead - taken_ahead,
+        resting - filled,
+        behind + joined - cancelled_behind - traded_behind,
+        opposite + added - removed,
+        left - filled,
+    )
+    happened = joined + cancelled_behind + taken_ahead + filled + traded_behind + added + removed > 0
+    return Effect(after, happened, emptied_side(after))
+
+
+@kernel
+def emptied_side(book: Book) -> int:
+    if book.opposite == 0:
+        return OPPOSITE
+    return OWN if book.ahead + book.resting + book.behind == 0 else NEITHER
+
+
+@kernel
+def join(book: Book) -> Book:
+    """The agent joins the back of the queue with all that is left, or keeps its place."""
+    if book.resting > 0:
+        return book
+    return Book(book.ahead + book.behind, book.left, 0, book.opposite, book.left)
+
+
+@kernel
+def withdraw(book: Book) -> Book:
+    """The agent leaves the queue, which empties it if no other lot is there."""
+    return Book(book.ahead + book.behind, 0, 0, book.opposite, book.left)
+
+
+@kernel
+def purchase(book: Book) -> Book:
+    """The agent's market order takes all that is left. Its resting order stays until it is withdrawn."""
+    return Book(book.ahead, book.resting, book.behind, max(book.opposite - book.left, 0), 0)
+
+
+@kernel
+def purchase_premium(book: Book, terms: Terms) -> float:
+    """What a lot of the agent's market order costs above the mid, before fees."""
+    return terms.half_spread + terms.impact * max(book.left - book.opposite, 0)
+
+
+@kernel
+def law_at(laws: Any, before: Book, emptied: int, max_queue: int) -> int:
+    """The regeneration law that applies, from the book just before the order that emptied a side."""
+    own = looked_up_size(before, max_queue)
+    return laws[own - 1, before.opposite - 1] if emptied == OWN else laws[before.opposite - 1, own - 1]
+
+
+@kernel
+def regenerate(book: Book, emptied: int, row: Any) -> tuple[Book, int]:
+    """The book once a regeneration row has replaced the emptied side, and the price move in ticks."""
+    if emptied == OWN:
+        opposite = row.other if row.move > 0 else book.opposite
+        return Book(row.emptied, 0, 0, opposite, book.left), -row.move
+    if row.move > 0:
+        return Book(row.other, book.resting, 0, row.emptied, book.left), row.move
+    return Book(book.ahead, book.resting, book.behind, row.emptied, book.left), 0
+
+
+@kernel
+def exposure(left: Any, terms: Terms) -> Any:
+    """What the gain so far rises by when the mid rises a tick. The gain so far is `exposure * mid - cash`."""
+    return terms.quantity * terms.long_run - left
+
+
+@kernel
+def limit_edge(terms: Terms) -> float:
+    """What a lot filled by limit order earns against the mid."""
+    return terms.half_spread - terms.maker_fee

@@ -1,0 +1,51 @@
+"""The `lobtactic` command: its subcommands, and how errors and warnings reach the user."""
+
+import atexit
+import gc
+import sys
+import warnings
+from typing import Any
+
+import typer
+
+from lobtactic.commands import data, learning, model
+
+app = typer.Typer(
+    help="Limit-order tactics: an RL environment, its exact optimum, and real market data. Start with: lobtactic run",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+for _command in (
+    learning.run,
+    model.solve,
+    model.market,
+    learning.train,
+    learning.compare,
+    model.paper,
+    data.calibrate,
+    data.replay,
+    learning.sweep,
+):
+    app.command()(_command)
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def main() -> None:
+    # Imports make many objects and little garbage; searching them for it took a quarter of a short command's time.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+    warnings.showwarning = _show_warning
+    try:
+        app(prog_name="lobtactic")
+    except ValueError as error:
+        from lobenv import InputError
+
+        if not isinstance(error, InputError):
+            raise
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,163 @@
+"""`calibrate` and `replay`."""
+
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from lobtactic.commands.shared import (
+    AsJson,
+    ConfigArgument,
+    Overrides,
+    Overwrite,
+    Seed,
+    check_free,
+    emit,
+    load,
+    parse_settings,
+)
+
+if TYPE_CHECKING:
+    from lobenv.data import Events
+
+CALIBRATION_VERSION = REPLAY_VERSION = 1
+
+Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help="One instrument's data: files or folders.")]
+Hours = Annotated[str | None, typer.Option(metavar="HH:MM-HH:MM", help="The part of each day to keep.")]
+Timezone = Annotated[str | None, typer.Option(metavar="ZONE", help="The clock of --hours, as America/New_York.")]
+Instrument = Annotated[str | None, typer.Option(metavar="SYMBOL", help="The one to keep, where files hold several.")]
+Columns = Annotated[
+    list[str] | None, typer.Option("--column", metavar="FIELD=NAME", help="Your name for a column, as in bid=BidPx.")
+]
+TimeUnit = Annotated[str | None, typer.Option(metavar="UNIT", help="s, ms, us or ns, where times do not show it.")]
+TradeWindow = Annotated[
+    float | None, typer.Option(metavar="SECONDS", help="The most between a trade and its quote. [default: 0.01]")
+]
+MaxGap = Annotated[float | None, typer.Option(metavar="SECONDS", help="A longer silence is a break. [default: 600]")]
+
+_READING = ("hours", "timezone", "instrument", "time_unit", "trade_window", "max_gap")
+_UNITS = ("tick_size", "lot_size", "max_queue")
+# Keys on which the rest of a fit depends, so that they cannot be set after it.
+_SET_BEFORE_FIT = (*(f"market.{unit}" for unit in _UNITS), "task.quantity", "task.horizon")
+
+
+def _given(options: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: options[name] for name in names if options[name] is not None}
+
+
+def _read(options: dict[str, Any]) -> "Events":
+    from lobenv import InputError
+    from lobenv.data import read_events
+
+    columns = {}
+    for assignment in options["columns"] or ():
+        field, equals, name = assignment.partition("=")
+        if not equals:
+            raise InputError(f"--column {assignment!r} is not of the form FIELD=NAME. Write it as in bid=BidPx.")
+        columns[field.strip()] = name
+    return read_events(options["files"], columns=columns, **_given(options, _READING))
+
+
+def _command_line(options: dict[str, Any]) -> str:
+    """The command that makes the same config again."""
+    words = ["lobtactic", "calibrate", *map(str, options["files"])]
+    for name, value in _given(options, _READING + _UNITS).items():
+        words += [f"--{name.replace('_', '-')}", str(value)]
+    for option, name in (("--column", "columns"), ("--set", "overrides")):
+        words += [word for value in options[name] or () for word in (option, value)]
+    return shlex.join([*words, "--out", Path(options["out"]).name])
+
+
+def calibrate(
+    context: typer.Context,
+    files: Files,
+    out: Annotated[Path, typer.Option(metavar="CONFIG.toml", help="The config to write.")],
+    tick_size: Annotated[float | None, typer.Option(help="Currency per tick. [default: inferred]")] = None,
+    lot_size: Annotated[float | None, typer.Option(help="Shares or contracts per lot. [default: inferred]")] = None,
+    max_queue: Annotated[int | None, typer.Option(help="The cap on a queue, in lots. [default: inferred]")] = None,
+    overrides: Overrides = None,
+    hours: Hours = None,
+    timezone: Timezone = None,
+    instrument: Instrument = None,
+    columns: Columns = None,
+    time_unit: TimeUnit = None,
+    trade_window: TradeWindow = None,
+    max_gap: MaxGap = None,
+    source: Annotated[str, typer.Option(metavar="TEXT", help="Where the data is from, for the config's header.")] = "",
+    report: Annotated[bool, typer.Option(help="Write the pictures beside the config, as CONFIG.html.")] = True,
+    overwrite: Overwrite = False,
+    as_json: AsJson = False,
+) -> None:
+    """Fit a market to data, and write a complete config."""
+    from lobenv import InputError, data, save_config
+    from lobenv.config.loading import load_with_overrides
+    from lobenv.support.archive import stamped
+    from lobenv.support.text import printable
+    from lobtactic.reports.calibration_tables import describe_data, fit_table, skipped_tables
+
+    if out.suffix.lower() != ".toml":
+        raise InputError(f"--out {out} is to be a config. Give a name that ends in .toml.")
+    page = out.with_suffix(".html")
+    outputs = [out, page] if report else [out]
+    check_free(outputs, overwrite)
+    settings = parse_settings(overrides)
+    early = {key.partition(".")[2]: settings.pop(key) for key in _SET_BEFORE_FIT if key in settings}
+
+    events = _read(context.params)
+    fit = data.calibrate(events, **_given(context.params, _UNITS) | early)
+    config = load_with_overrides(fit.config, settings)
+    origin = printable(f"Fitted to {describe_data(events)}")
+    header = [source, f"{origin}, by:", f"  {printable(_command_line(context.params))}", *fit.warnings]
+    save_config(config, out, "\n".join(filter(None, header)))
+    if report:
+        from lobtactic.reports.calibration import calibration_page
+
+        calibration_page(events, fit, config).save(page)
+
+    content = {name: getattr(config.market, name) for name in (*_UNITS, "spread")}
+    content |= {"instrument": events.instrument, "rows": events.rows, "events": len(events), "skipped": events.skipped}
+    content |= vars(fit) | {"config": str(out), "report": str(page) if report else None}
+    written = f"Wrote {' and '.join(map(str, outputs))}. Next: lobtactic solve {shlex.quote(str(out))}"
+    tables = (fit_table(fit, config), *skipped_tables(events))
+    emit(as_json, stamped("calibration", CALIBRATION_VERSION, content), f"{origin}.", *tables, written)
+
+
+def replay(
+    context: typer.Context,
+    config: ConfigArgument,
+    files: Files,
+    folders: Annotated[
+        list[Path] | None, typer.Option("--agent", metavar="DIR", help="A saved agent to play as well. Repeatable.")
+    ] = None,
+    markout: Annotated[
+        float | None,
+        typer.Option(metavar="SECONDS", help="How long after a fill it is valued. [default: about one price move]"),
+    ] = None,
+    episodes: Annotated[int | None, typer.Option(help="How many to play. [default: up to 20,000]")] = None,
+    overrides: Overrides = None,
+    hours: Hours = None,
+    timezone: Timezone = None,
+    instrument: Instrument = None,
+    columns: Columns = None,
+    time_unit: TimeUnit = None,
+    trade_window: TradeWindow = None,
+    max_gap: MaxGap = None,
+    seed: Seed = 0,
+    as_json: AsJson = False,
+) -> None:
+    """Run policies over recorded data, beside what the model predicts."""
+    import agents
+    from lobenv.support.archive import stamped
+    from lobenv.support.text import printable
+    from lobtactic.reports.calibration_tables import describe_data
+
+    loaded, policies = load(config, overrides), {}
+    if folders:
+        from agents.learners.storage import load_named_agents
+
+        policies = load_named_agents(folders, loaded)
+    events = _read(context.params)
+    result = agents.replay(loaded, events, policies, markout=markout, episodes=episodes, seed=seed)
+    content = stamped("replay", REPLAY_VERSION, result.to_dict() | {"events": len(events), "skipped": events.skipped})
+    emit(as_json, content, printable(f"Replayed {describe_data(events)}."), result)

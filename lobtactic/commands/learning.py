@@ -1,0 +1,158 @@
+"""`run`, `train`, `compare` and `sweep`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from lobtactic.commands.shared import (
+    AsJson,
+    ConfigArgument,
+    Overrides,
+    Overwrite,
+    Seed,
+    check_free,
+    emit,
+    load,
+    note,
+    parse_settings,
+)
+
+if TYPE_CHECKING:
+    from lobenv import Config
+    from lobtactic.reports.comparison import View
+
+_CURVE_POINTS = 12
+_EPISODES = 50_000
+
+Out = Annotated[Path, typer.Option(metavar="DIR", help="Where to write the agent and the report.")]
+Steps = Annotated[int | None, typer.Option(min=1, help="Env steps to train for.  [default: the tuned budget]")]
+Settings = Annotated[
+    list[str] | None, typer.Option("--setting", metavar="KEY=VALUE", help="Override a tuned setting of the learner.")
+]
+Episodes = Annotated[int, typer.Option(min=2, help="Episodes for the Monte Carlo check.")]
+TimeLeft = Annotated[float | None, typer.Option(help="Seconds left in the policy maps.  [default: half the horizon]")]
+Ahead = Annotated[int | None, typer.Option(min=0, help="Lots ahead of the order in the policy maps.  [default: 0]")]
+
+
+def _compare(
+    name: str, config: "Config", policies: dict[str, Any], episodes: int, view: "View", out: Path | None, as_json: bool
+) -> None:
+    import agents
+    from lobtactic.reports import comparison as report
+
+    comparison = agents.compare(config, policies, episodes=episodes, seed=view.seed)
+    if out:
+        report.write(comparison, name, view, out)
+    where = [f"Report: {out / report.PAGE}"] if out else []
+    emit(as_json, comparison.to_dict(), comparison, report.units(comparison), *where)
+
+
+def train(
+    config: ConfigArgument = "default",
+    out: Out = Path("runs/agent"),
+    algo: Annotated[str, typer.Option(help="ppo, a2c, dqn or q_learning.")] = "ppo",
+    steps: Steps = None,
+    seed: Seed = 0,
+    settings: Settings = None,
+    episodes: Episodes = _EPISODES,
+    time_left: TimeLeft = None,
+    ahead: Ahead = None,
+    overrides: Overrides = None,
+    overwrite: Overwrite = False,
+    as_json: AsJson = False,
+) -> None:
+    """Train and save one agent. The same command resumes it."""
+    import agents
+    import exact
+    from agents.learners.storage import AGENT_FILE
+    from lobtactic.reports import comparison as report
+
+    loaded, changed = load(config, overrides), parse_settings(settings, "--setting")
+    view = report.View.checked(loaded, time_left, ahead, seed)
+    # A report beside an agent is that agent's, and training refuses an agent from another run.
+    has_agent = (out / AGENT_FILE).exists()
+    check_free([out / name for name in report.FILES], overwrite or has_agent)
+    solution = exact.solve(loaded)  # first, so that a problem too large to score is refused before training
+    next_step = f"Found an agent in {out}" if has_agent and not overwrite else f"Training {algo} into {out}"
+    note(f"Solved {solution.states:,} states: the optimum is {solution.value:.4f}. {next_step}")
+    try:
+        model = agents.train(
+            loaded, algo, steps, seed, out=out, overwrite=overwrite, curve_points=_CURVE_POINTS, settings=changed
+        )
+    except KeyboardInterrupt:
+        note("Interrupted. The same command goes on from the last checkpoint.")
+        raise
+    _compare(config, loaded, {algo: model}, episodes, view, out, as_json)
+
+
+def run(
+    config: ConfigArgument = "default",
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Where to write the agent and the report.  [default: runs/CONFIG]"),
+    ] = None,
+    steps: Steps = None,
+    seed: Seed = 0,
+    episodes: Episodes = _EPISODES,
+    time_left: TimeLeft = None,
+    ahead: Ahead = None,
+    overrides: Overrides = None,
+    overwrite: Overwrite = False,
+    as_json: AsJson = False,
+) -> None:
+    """Solve, train PPO, compare the two and write a report."""
+    folder = out or Path("runs", Path(config).stem)
+    train(
+        config,
+        folder,
+        steps=steps,
+        seed=seed,
+        episodes=episodes,
+        time_left=time_left,
+        ahead=ahead,
+        overrides=overrides,
+        overwrite=overwrite,
+        as_json=as_json,
+    )
+
+
+def compare(
+    config: ConfigArgument = "default",
+    folders: Annotated[list[Path] | None, typer.Argument(metavar="[AGENT_DIR]...", help="Saved agents.")] = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Write the report here.")] = None,
+    seed: Seed = 0,
+    episodes: Episodes = _EPISODES,
+    time_left: TimeLeft = None,
+    ahead: Ahead = None,
+    overrides: Overrides = None,
+    overwrite: Overwrite = False,
+    as_json: AsJson = False,
+) -> None:
+    """Score saved agents against the optimum and the baselines."""
+    from agents.learners.storage import load_named_agents
+    from lobtactic.reports import comparison as report
+
+    loaded = load(config, overrides)
+    view = report.View.checked(loaded, time_left, ahead, seed)
+    check_free([out / name for name in report.FILES] if out else [], overwrite)
+    _compare(config, loaded, load_named_agents(folders or [], loaded), episodes, view, out, as_json)
+
+
+def sweep(
+    file: Annotated[Path, typer.Argument(metavar="SWEEP.toml", help="The configs, algorithms and seeds.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to keep the runs.")] = Path("runs/sweep"),
+    jobs: Annotated[int | None, typer.Option(min=1, help="Runs at a time.  [default: one for each core]")] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
+    overwrite: Overwrite = False,
+    as_json: AsJson = False,
+) -> None:
+    """Train configs x algorithms x seeds, skipping finished runs."""
+    from agents.sweeps.running import sweep as run_sweep
+    from lobtactic.reports import sweep as report
+
+    # The sweep itself refuses a summary of runs that it does not cover.
+    check_free([out / name for name in report.FILES], overwrite or (out / report.FILES[0]).exists())
+    summary = run_sweep(file, out, jobs=jobs, scheduler=scheduler, overwrite=overwrite, announce=note)
+    report.write(summary, out)
+    emit(as_json, summary, report.table(summary), "Medians over seeds, with 95% bootstrap intervals.")

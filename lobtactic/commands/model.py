@@ -1,0 +1,116 @@
+"""`solve`, `market` and `paper`."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from lobtactic.commands.shared import AsJson, ConfigArgument, Overrides, Overwrite, check_free, emit, load
+
+_SIZES_SHOWN = 8
+
+
+def solve(
+    config: ConfigArgument = "default",
+    scheme: Annotated[str, typer.Option(help="exact, or the paper's chain or finite_difference.")] = "exact",
+    tolerance: Annotated[
+        float | None, typer.Option(help="The error to aim for under event decisions or a non-linear f.")
+    ] = None,
+    any_time: Annotated[bool, typer.Option("--any-time", help="Add the value of acting at any moment.")] = False,
+    out: Annotated[Path | None, typer.Option(metavar="FILE.npz", help="Save the solution.")] = None,
+    overrides: Overrides = None,
+    overwrite: Overwrite = False,
+    as_json: AsJson = False,
+) -> None:
+    """Find the optimum, and the exact value of each baseline."""
+    import agents
+    import exact
+    from lobenv.support.text import Table, number
+
+    loaded = load(config, overrides)
+    check_free([out] if out else [], overwrite)
+    solution = exact.solve(loaded, scheme=scheme, tolerance=tolerance)
+    if out:
+        solution.save(out)
+    values = {"optimal": solution.value}
+    for name, policy in agents.baselines().items():
+        values[name] = exact.evaluate(loaded, policy, tolerance=tolerance).value
+    content = {"states": solution.states, "values": values, "scheme": scheme}
+    content |= {"error": solution.error, "truncation_error": solution.truncation_error}
+    rows = [(name, number(value, 8), number(solution.value - value, 8)) for name, value in values.items()]
+    heading = f"{solution.states:,} states, {loaded.task.grid_size:,} grid times, estimated error {solution.error:.0e}"
+    paragraphs: list[object] = [heading, Table(("policy", "value", "regret"), rows)]
+    if scheme != "exact":
+        paragraphs.append(f"The optimum is that of the scheme {scheme}. The baselines are evaluated exactly.")
+    if any_time:
+        limit = exact.any_time_value(loaded, tolerance)
+        content["any_time"] = limit._asdict()
+        paragraphs.append(f"Acting at any moment: {limit.value:.8f}, estimated error {limit.error:.0e}")
+    emit(as_json, content, *paragraphs, *([f"Saved to {out}"] if out else []))
+
+
+def _grid_table(title: str, grid: Any) -> str:
+    """A few sizes of each queue, closer together where the queue is short."""
+    import numpy as np
+
+    from lobenv.support.text import Table, number
+
+    sizes = np.arange(1, len(grid) + 1)
+    if len(grid) > _SIZES_SHOWN + 2:
+        sizes = np.unique(np.rint(np.geomspace(1, len(grid), _SIZES_SHOWN + 1)).astype(int))
+    rows = [(str(bid), *(number(grid[bid - 1, ask - 1]) for ask in sizes)) for bid in sizes]
+    return f"{title}\n{Table(('bid / ask', *map(str, sizes)), rows)}"
+
+
+def market(
+    config: ConfigArgument = "default",
+    book: Annotated[
+        tuple[int, int] | None,
+        typer.Option(metavar="BID ASK", help="From this book, also say in which book a queue is first emptied."),
+    ] = None,
+    overrides: Overrides = None,
+    as_json: AsJson = False,
+) -> None:
+    """Describe the book with no agent in it."""
+    import lobenv
+    from lobenv.support.text import Table
+
+    analysis = lobenv.analyse_market(load(config, overrides))
+    grids = {
+        "long_run_move": ("Long-run move of the mid, in ticks", analysis.long_run_move),
+        "up_probability": ("Probability that the next price move is up", analysis.up_probability),
+        "ask_first_probability": ("Probability that the ask is emptied first", analysis.ask_first_probability),
+        "stationary": ("Stationary law", analysis.stationary),
+    }
+    if book:
+        for side, grid in analysis.first_depletion(*book)._asdict().items():
+            title = f"From {book}: probability that the {side} is emptied first ({grid.sum():.4f}), by the book before"
+            grids[f"{side}_emptied_from"] = (title, grid)
+    rate = analysis.convergence_rate
+    content: dict[str, Any] = {key: grid.tolist() for key, (_, grid) in grids.items()}
+    content["convergence_rate"] = rate if math.isfinite(rate) else None
+    content["assumptions"] = [assumption._asdict() for assumption in analysis.assumptions]
+    assumptions = [(name, "yes" if met else "no", detail) for name, met, detail in analysis.assumptions]
+    emit(
+        as_json,
+        content,
+        *(_grid_table(title, grid) for title, grid in grids.values()),
+        f"The book forgets its start at a rate of {rate:.4g} a second (rho = {math.exp(-rate):.4g} in Theorem 1).",
+        Table(("the paper's assumption", "met", "why"), assumptions, labels=3),
+    )
+
+
+def paper(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the figures.")] = Path("runs/paper"),
+    overwrite: Overwrite = False,
+    as_json: AsJson = False,
+) -> None:
+    """Redo the paper's experiments, and draw their figures."""
+    from exact.experiments import run_experiments
+    from lobtactic.reports import paper as report
+
+    check_free([out / name for name in report.FILES], overwrite)
+    results = run_experiments()
+    report.write(results, out)
+    emit(as_json, report.stored(results), *report.tables(results).values(), f"Figures: {out / report.PAGE}")

@@ -1,0 +1,37 @@
+"""Data and fits in words, for a terminal and for a page."""
+
+import datetime
+from zoneinfo import ZoneInfo
+
+from lobenv import Config
+from lobenv.data import Calibration, Events
+from lobenv.support.text import Table
+
+
+def describe_data(events: Events) -> str:
+    zone = ZoneInfo(events.timezone)
+    first, last = (datetime.datetime.fromtimestamp(events.table["time"][row] // 10**9, zone) for row in (0, -1))
+    name = f" of {events.instrument}" if events.instrument else ""
+    return f"{len(events):,} events{name}, {first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M} ({events.timezone})"
+
+
+def fit_table(fit: Calibration, config: Config) -> Table:
+    market, task = config.market, config.task
+    orders = ", ".join(f"{count:,} {kind}" for kind, count in fit.orders.items())
+    rows = [
+        ("tick_size", f"{market.tick_size:g}"),
+        ("lot_size", f"{market.lot_size:g}"),
+        ("max_queue", f"{market.max_queue}, passed {fit.capped_share:.0%} of the time"),
+        ("spread", f"{market.spread}, for {fit.spread_share:.0%} of the time: {fit.seconds:,.0f} s"),
+        ("orders, in whole lots", orders),
+        ("emptied queues", f"{fit.depletions:,}, of which {fit.moves:,} moved the price"),
+        ("task", f"{task.side} {task.quantity} in {task.horizon:g} s, deciding every {task.interval:g} s"),
+        ("benchmark", task.benchmark),
+    ]
+    return Table(("fit", ""), rows, labels=2)
+
+
+def skipped_tables(events: Events) -> list[Table]:
+    """One table, or none if nothing was skipped."""
+    rows = [(reason.replace("_", " "), f"{count:,}") for reason, count in events.skipped.items()]
+    return [Table(("not order flow", "count"), rows)] if rows else []

@@ -1,0 +1,137 @@
+"""The report of `run`, `train` and `compare`: one page, a picture, and the numbers as JSON and CSV."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from agents import Comparison
+from agents.evaluation.comparison import RESULTS_VERSION
+from exact import RegretSplit
+from lobenv import Config
+from lobenv.support.archive import save_json
+from lobenv.support.text import Table, number
+from lobtactic import figures
+from lobtactic.figures.policies import checked_view
+from lobtactic.reports.page import Page, save_csv, save_png
+
+PAGE, _PICTURE, _JSON, _CSV = FILES = ("report.html", "policy.png", "results.json", "results.csv")
+_COLUMNS = ("value", "regret", "gap_closed", "shortfall", "execution_time", "limit_share", "error")
+
+
+class View(NamedTuple):
+    """Where the policy maps are drawn, and the seed of the episode that is shown."""
+
+    time_left: float
+    ahead: int
+    seed: int
+
+    @classmethod
+    def checked(cls, config: Config, time_left: float | None, ahead: int | None, seed: int) -> "View":
+        return cls(*checked_view(config, time_left, ahead or 0, None)[:2], seed)
+
+
+def units(comparison: Comparison) -> str:
+    unit = "ticks" if comparison.config.task.utility == "identity" else "units of f"
+    return (
+        f"Values are exact, in {unit} for the whole order; Monte Carlo is a mean ± its standard error.\n"
+        f"Gap closed runs from 0 at {comparison.yardstick}, the best simple baseline, to 1 at the optimum."
+    )
+
+
+def _task_in_words(comparison: Comparison) -> str:
+    task, solution = comparison.config.task, comparison.solution
+    when = f"every {task.interval:g} s" + (" and after every order" if task.decisions == "event" else "")
+    benchmark = "the long-run price" if task.benchmark == "long_run" else "the arrival mid"
+    utility = "" if task.utility == "identity" else f", through the {task.utility} utility".replace("_", "-")
+    return (
+        f"The trader must {task.side} {task.quantity} lot{'s' * (task.quantity > 1)} within {task.horizon:g} s. It "
+        f"chooses {when} whether to rest a limit order, cancel it or send a market order, and is scored against "
+        f"{benchmark}{utility}. The optimum comes from backward induction over {solution.states:,} states."
+    )
+
+
+def _verdict(name: str, comparison: Comparison) -> str:
+    scores, split = comparison.policies[name], comparison.splits[name]
+    gap = scores["gap_closed"]
+    closed = "" if gap is None else f" It closes {gap:.1%} of the gap from {comparison.yardstick} to the optimum."
+    return (
+        f"{name} is worth {number(scores['value'])} against an optimum of {number(comparison.optimal)}.{closed} "
+        f"Weighted by visits, {split.agreement:.1%} of its decisions are optimal."
+    )
+
+
+def _costliest(split: RegretSplit, with_gain: bool) -> Table:
+    def row(state: dict[str, Any]) -> list[str]:
+        place = (
+            f"{state['ahead']} ahead, {state['behind']} behind" if state["resting"] else f"out, {state['ahead']} there"
+        )
+        return [
+            state["mistake"],
+            place,
+            str(state["opposite"]),
+            str(state["left"]),
+            *([number(state["gain"], 1)] if with_gain else []),
+            number(state["time_left"], 1),
+            number(state["visits"]),
+            number(state["regret"], 5),
+        ]
+
+    header = ["main mistake", "own queue", "opposite queue", "lots left", *(["gain so far"] if with_gain else [])]
+    return Table([*header, "mean time left (s)", "visits an episode", "regret"], list(map(row, split.costliest)), 2)
+
+
+def _add_policy_maps(page: Page, comparison: Comparison, view: View, out: Path) -> None:
+    config, task = comparison.config, comparison.config.task
+    policies = {**comparison.contenders, "optimal": comparison.solution}
+    page.heading("What each policy does").paragraph(
+        "The action for each size of the two queues, out of the book and while resting. A learned policy may differ "
+        "freely in books that it seldom meets, or where the actions are worth nearly the same."
+    )
+    picture = figures.policy_maps(config, policies, time_left=view.time_left, ahead=view.ahead)
+    save_png(picture, out / _PICTURE)
+    page.figure(picture, "Policy maps")
+    others: dict[str, dict[str, Any]] = {
+        "At the first decision": {"time_left": task.horizon},
+        "At the last grid time": {"time_left": 0},
+        "Further back in the queue": {"ahead": min(view.ahead + 3, config.market.max_queue)},
+        **({"With one lot left": {"left": 1}} if task.quantity > 1 else {}),
+    }
+    for description, change in others.items():
+        where: dict[str, Any] = {"time_left": view.time_left, "ahead": view.ahead} | change
+        page.figure(figures.policy_maps(config, policies, **where), description, folded=True)
+
+
+def write(comparison: Comparison, name: str, view: View, out: Path) -> None:
+    config = comparison.config
+    page = Page(f"Learned against exact: {Path(name).stem}").paragraph(_task_in_words(comparison))
+    for contender in comparison.contenders:
+        page.paragraph(_verdict(contender, comparison))
+    page.table(comparison._table()).paragraph(
+        f"{units(comparison)} Regret is the optimal value less the policy's. Shortfall is the cost in ticks against "
+        "the arrival mid. The baselines always rest (join), trade at once (cross), stay out until the deadline (wait) "
+        "or act at random. A learner plays its most likely action, except in its row marked sampled."
+    )
+    if comparison._curves():
+        page.heading("Learning curves").paragraph("The exact regret during training. The learner never saw it.")
+        page.figure(figures.learning_curves(comparison), "Learning curves")
+    _add_policy_maps(page, comparison, view, out)
+    for contender, split in comparison.splits.items():
+        page.heading(f"Where {contender} loses").paragraph(
+            "Regret is how often the policy is in a state, times what its action loses there. Each of the three "
+            f"panels adds up to the whole regret of {number(split.regret)}. The table lists the costliest states."
+        )
+        page.figure(figures.regret_map(config, split), f"The regret of {contender}")
+        page.table(_costliest(split, config.task.tracks_gain))
+    page.heading("One episode").paragraph(
+        "Every policy starts from the same book and the same random numbers. Their markets part once their actions "
+        "do, since the order changes how others trade. One episode is mostly luck: the table above is the measure."
+    )
+    policies = {**comparison.contenders, "optimal": comparison.solution}
+    page.figure(figures.episode(config, policies, seed=view.seed), "One episode")
+
+    save_json(out / _JSON, "results", RESULTS_VERSION, comparison.to_dict())
+    rows = [
+        [RESULTS_VERSION, policy, *(scores[key] for key in _COLUMNS), *scores["monte_carlo"].values()]
+        for policy, scores in comparison._rows()
+    ]
+    save_csv(out / _CSV, ["version", "policy", *_COLUMNS, "monte_carlo_mean", "standard_error", "episodes"], rows)
+    page.save(out / PAGE)

@@ -1,0 +1,108 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+from cases import CANCEL, LIMIT, MARKET, always, arbitrary_policy, reference, tiny
+
+import agents
+import exact
+import lobenv
+from lobenv.policies.view import PolicyView
+
+
+@pytest.mark.parametrize("name", ["general", "alone", "arrival", "loss-averse", "event"])
+def test_every_expectation_matches_the_env(name):
+    config, policy, count = reference(name), arbitrary_policy(1), 100_000
+    envs, view, generator = (
+        gym.make_vec("LOBTactic-v0", count, config=config),
+        PolicyView(policy),
+        np.random.default_rng(0),
+    )
+    observations, running = envs.reset(seed=0)[0], np.ones(count, bool)
+    totals = {key: np.zeros(count) for key in ("value", "shortfall", "execution_time", "limit_share")}
+    while running.any():
+        observations, rewards, ended, _, info = envs.step(view.sample(observations, generator))
+        totals["value"] += running * rewards
+        totals["limit_share"] += running * info["limit_lots"] / config.task.quantity
+        for key in ("shortfall", "execution_time"):
+            totals[key] += (running & ended) * info.get(key, 0)
+        running &= ~ended
+    found = exact.evaluate(config, policy, tolerance=1e-4)
+    for key, sample in totals.items():
+        assert abs(getattr(found, key) - sample.mean()) < 4 * sample.std() / np.sqrt(count), key
+
+
+@pytest.mark.parametrize(
+    ("name", "tolerance"), [("default", 1e-10), ("general", 1e-10), ("loss-averse", 1e-8), ("event", 2e-4)]
+)
+def test_the_parts_of_the_regret_add_up(name, tolerance):
+    config, policy = reference(name), arbitrary_policy(2)
+    split = exact.split_regret(config, policy)
+    regret = pytest.approx(exact.solve(config).value - exact.evaluate(config, policy).value, abs=tolerance)
+    assert split.regret > 0.01
+    for total in (split.regret, split.by_time.sum(), split.by_book.sum(), sum(split.by_mistake.values())):
+        assert total == regret
+    losses = [state["regret"] for state in split.costliest]
+    assert losses == sorted(losses, reverse=True)
+
+
+def test_a_mistake_is_named_and_placed():
+    config = reference("alone", horizon=1)
+    split = exact.split_regret(config, always(LIMIT))
+    assert split.by_mistake["stayed where it should cancel"] == pytest.approx(split.regret)
+    (state,) = split.costliest
+    assert (state["ahead"], state["resting"], state["opposite"], state["visits"]) == (0, 2, 6, 1)
+    assert split.by_book[0, 5] == pytest.approx(split.regret)
+    assert split.agreement == 0
+
+
+def test_ties_count_as_agreement_and_leave_the_gap_undefined():
+    frozen = {"max_queue": 1, "limit_rate": 0, "cancel_rate": 0, "market_rate": 0}
+    config = tiny(frozen | {"regeneration": [{"move": 0, "emptied": 1}]})
+    assert exact.split_regret(config, always(CANCEL)).agreement == 1
+    assert agents.compare(config, episodes=10).policies["join"]["gap_closed"] is None
+
+
+@pytest.mark.parametrize(
+    ("policy", "message"),
+    [
+        (lambda obs: np.zeros((len(obs), 2)), r"shape \(64, 2\) for 64 observations"),
+        (lambda obs: 1, r"shape \(\)"),
+        (lambda obs: None, "NoneType"),
+        (lambda obs: np.full(len(obs), 3), "the action 3"),
+        (lambda obs: np.full(len(obs), np.nan), "the action nan"),
+        (lambda obs: np.full((len(obs), 3), np.nan), r"probabilities \[nan"),
+        (lambda obs: np.ones((len(obs), 3)), "sum to 1"),
+        (lambda obs: np.tile([2, -1, 0], (len(obs), 1)), "from 0 to 1"),
+        (lambda obs, draws=np.random.default_rng(0): draws.integers(3, size=len(obs)), "draws its own actions"),  # noqa: B008
+        ("join", "Give an object with predict"),
+    ],
+)
+def test_a_bad_policy_is_told_what_is_wrong(policy, message):
+    with pytest.raises(lobenv.InputError, match=message):
+        exact.evaluate(tiny(), policy)
+
+
+def test_predict_may_take_one_observation_at_a_time():
+    config = tiny()
+
+    class OneAtATime:
+        def predict(self, obs, deterministic=True):
+            return MARKET if lobenv.decode(config, obs).opposite == 1 else LIMIT, None
+
+    def batched(obs):
+        return np.where(lobenv.decode(config, obs).opposite == 1, MARKET, LIMIT)
+
+    assert exact.evaluate(config, OneAtATime()) == exact.evaluate(config, batched)
+
+
+def test_a_recurrent_policy_is_refused_and_can_be_simulated():
+    class CrossesAtItsThirdStep:
+        def predict(self, obs, state=None, episode_start=None, deterministic=True):
+            steps = np.ones(len(obs)) if state is None else state + 1
+            return np.where(steps == 3, MARKET, CANCEL), steps
+
+    config = tiny(horizon=5, waiting_cost=1)
+    with pytest.raises(lobenv.InputError, match=r"recurrent.*agents\.simulate"):
+        exact.evaluate(config, CrossesAtItsThirdStep())
+    played = agents.simulate(config, CrossesAtItsThirdStep(), 20_000)
+    assert abs(played.mean - exact.evaluate(config, always(CANCEL), horizon=2).value) < 4 * played.standard_error

@@ -1,0 +1,75 @@
+"""Vendors' own files, from the folder that LOBTACTIC_DATA names. They may not be redistributed."""
+
+import os
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+from lobenv import InputError, load_config
+from lobenv.data import calibrate, read_events
+
+DATA = os.environ.get("LOBTACTIC_DATA")
+pytestmark = pytest.mark.skipif(not DATA, reason="LOBTACTIC_DATA is not set")
+
+
+def read(pattern):
+    return read_events(Path(DATA).glob(pattern))
+
+
+@pytest.mark.parametrize(
+    ("pattern", "instrument", "rows"),
+    [
+        ("databento/ESH4*", "17077", 28_396),
+        ("databento/xnas*", "AAPL", 5000),
+        ("lobster/MSFT*", "MSFT", 1000),
+        ("lobster-resaved", "AMZN", 57_515),
+        ("tardis", "BTCUSDT", 19_998),
+    ],
+)
+def test_file_reads(pattern, instrument, rows):
+    events = read(pattern)
+    assert (events.instrument, events.rows) == (instrument, rows)
+    assert events.table["bid_traded"].sum() > 0 < events.table["ask_traded"].sum()
+
+
+@pytest.mark.parametrize("ticker", ["aig", "bac"])
+def test_lean_days(ticker):
+    events = read(f"lean/{ticker}")
+    local = events.table["time"].cast(pl.Datetime("ns", "UTC")).dt.convert_time_zone(events.timezone)
+    assert (events.instrument, local.dt.day().unique().sort().to_list()) == (ticker.upper(), [7, 8, 9])
+    assert (f"{local.dt.time().min():%H:%M}", f"{local.dt.time().max():%H:%M}") == ("09:30", "15:59")
+
+
+def test_dbn_and_its_csv_agree():
+    assert_frame_equal(read("databento/*.dbn.zst").table, read("databento/ES_2024*").table, check_exact=True)
+
+
+def test_every_visible_lobster_execution_reaches_the_queue_once():
+    messages = pl.read_csv(next(Path(DATA).glob("lobster/AMZN*message*")), has_header=False)
+    kind, size, direction = (messages.to_series(index) for index in (1, 3, 5))
+    table = read("lobster/AMZN*").table
+    assert table["bid_traded"].sum() == size.filter((kind == 4) & (direction == 1)).sum()
+    assert table["ask_traded"].sum() == size.filter((kind == 4) & (direction == -1)).sum()
+
+
+@pytest.mark.parametrize("preset", ["es", "aig"])
+def test_a_preset_is_what_the_command_in_its_header_makes(preset, tmp_path):
+    shipped = Path(__file__).parents[3] / "configs" / f"{preset}.toml"
+    command = next(line for line in shipped.read_text().splitlines() if line.startswith("#   lobtactic"))
+    words = [*shlex.split(command[1:])[:-1], tmp_path / "again.toml", "--no-report"]
+    subprocess.run([sys.executable, "-m", *words], cwd=DATA, check=True, capture_output=True)
+    assert load_config(tmp_path / "again.toml") == load_config(preset)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "reason"),
+    [("lobster/AMZN*", "small-tick"), ("databento/xnas*", "small-tick"), ("lobster/MSFT*", "Too little data")],
+)
+def test_data_that_the_model_does_not_fit_is_refused(pattern, reason):
+    with pytest.raises(InputError, match=reason):
+        calibrate(read(pattern))
