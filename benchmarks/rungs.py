@@ -7,7 +7,7 @@ import numpy as np
 import exact
 import lobenv
 from agents.evaluation.scoring import Scorer
-from lobenv.support.text import Table, number
+from lobenv.support.text import TextTable, number
 
 RUNGS = ("paper", "default", "event-driven", "risk-averse", "es", "deep")
 
@@ -27,7 +27,7 @@ def main() -> None:
         losses = ", ".join(number(solution.value - found.value, 3) for found in denied)
         best = f"{scorer.yardstick} {number(baseline)}"
         rows.append((name, f"{solution.states:,}", number(solution.value), best, losses))
-    print(Table(("preset", "states", "optimum", "best baseline", "loss without cancel, limit, market"), rows))
+    print(TextTable(("preset", "states", "optimum", "best baseline", "loss without cancel, limit, market"), rows))
 
 
 if __name__ == "__main__":

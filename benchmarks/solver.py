@@ -11,7 +11,7 @@ from scipy.sparse.linalg import expm_multiply
 import exact
 import lobenv
 from benchmarks.timing import REFERENCE, interleaved, report, seconds
-from exact.operators.kernels import GENERATOR, Mix
+from exact.operators.kernels import GENERATOR, ProductWeights
 from exact.operators.mdp import MDP
 from exact.operators.space import StateSpace
 from lobenv.model.chain import book_chain
@@ -63,7 +63,7 @@ def report_inner_loop(name: str, config: lobenv.Config) -> None:
 
     def ours() -> float:
         elapsed = seconds(
-            lambda: [mdp.backward(Mix(1.0, 0.1, 0.1), values, values, added, result) for _ in range(repeats)]
+            lambda: [mdp.backward(ProductWeights(1.0, 0.1, 0.1), values, values, added, result) for _ in range(repeats)]
         )
         return repeats * mdp.space.size / elapsed
 

@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 
 from exact.forward import WORKING_BYTES, ForwardPass
-from exact.refinement import Effort, refine
+from exact.refinement import RefinementLimits, refine
 from lobenv.config.loading import ConfigLike, load_config
 from lobenv.policies.view import Policy, PolicyView
 
 # Every substep asks the policy about every state, so the limits are far lower than the solver's.
-EVALUATION_EFFORT = Effort(lambda substeps: WORKING_BYTES, orders_per_substep=1.0, max_substeps=20_000, max_work=2e7)
+EVALUATION_LIMITS = RefinementLimits(
+    lambda substeps: WORKING_BYTES, orders_per_substep=1.0, max_substeps=20_000, max_work=2e7
+)
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,6 @@ def evaluate(
         load_config(config, **task),
         lambda mdp, substeps: ForwardPass(mdp, view, substeps).run(progress),
         tolerance,
-        EVALUATION_EFFORT,
+        EVALUATION_LIMITS,
     )
     return Evaluation(*found.result, found.truncation_error + found.time_error, found.truncation_error)

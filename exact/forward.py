@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from exact.operators.kernels import GENERATOR, Mix
+from exact.operators.kernels import GENERATOR, ProductWeights
 from exact.operators.mdp import MDP
 from exact.operators.space import Indices, Values
 from exact.operators.uniformisation import Integrator
@@ -14,7 +14,7 @@ from lobenv.policies.view import PolicyView
 from lobenv.support.progress import Progress
 
 WORKING_BYTES = 30 * 8  # a state, its observation included
-_ONCE_MORE = Mix(stay=0.0, flow=1.0, add=1.0)
+_ONCE_MORE = ProductWeights(stay=0.0, flow=1.0, add=1.0)
 
 
 class Decisions(NamedTuple):
@@ -90,9 +90,13 @@ class ForwardPass:
     def _arrivals(self, mass: Values) -> Values:
         return self._mdp.forward(GENERATOR, mass, self._zeros, self._zeros, self._mdp.new())
 
-    def _jump_and_decide(self, mix: Mix, reached: Values, held: Values, added: Values, out: Values) -> Values:
+    def _jump_and_decide(
+        self, weights: ProductWeights, reached: Values, held: Values, added: Values, out: Values
+    ) -> Values:
         decided = self._mdp.follow(self._arrivals(reached), self._probabilities)[0]
-        return np.add(mix.stay * held + mix.flow * (decided - self._mdp.leaving * held), mix.add * added, out=out)
+        return np.add(
+            weights.stay * held + weights.flow * (decided - self._mdp.leaving * held), weights.add * added, out=out
+        )
 
     def _hold_on_events(self, mass: Values, index: int, integrator: Integrator) -> Values:
         mdp = self._mdp

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from exact.induction import ANY_TIME, SCHEMES, induct
 from exact.operators.mdp import MDP
-from exact.refinement import Effort, refine
+from exact.refinement import RefinementLimits, refine
 from exact.solution import Solution
 from exact.switches import mark_switches
 from lobenv.config.loading import ConfigLike, load_config
@@ -67,7 +67,9 @@ def solve(
     def bytes_per_state(substeps: int) -> int:
         return (_EVENT_BYTES if substeps else _GRID_BYTES) + grid_size * (substeps + 1)
 
-    found = refine(config, compute, tolerance, Effort(bytes_per_state, _ORDERS_PER_SUBSTEP, _MAX_SUBSTEPS, _MAX_WORK))
+    found = refine(
+        config, compute, tolerance, RefinementLimits(bytes_per_state, _ORDERS_PER_SUBSTEP, _MAX_SUBSTEPS, _MAX_WORK)
+    )
     error = found.truncation_error + found.time_error
     return Solution(found.mdp.space, found.result.policy, found.result.value, scheme, error, found.truncation_error)
 
@@ -88,6 +90,6 @@ def any_time_value(
             best = node.best
         return Estimate(mdp.start_value(best), 0.0)
 
-    effort = Effort(lambda substeps: _EVENT_BYTES, _ORDERS_PER_SUBSTEP, _MAX_SUBSTEPS, _MAX_WORK)
-    found = refine(config, compute, tolerance, effort)
+    limits = RefinementLimits(lambda substeps: _EVENT_BYTES, _ORDERS_PER_SUBSTEP, _MAX_SUBSTEPS, _MAX_WORK)
+    found = refine(config, compute, tolerance, limits)
     return Estimate(found.result.value, found.truncation_error + found.time_error)

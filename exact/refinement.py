@@ -27,7 +27,7 @@ class HasValue(Protocol):
 Result = TypeVar("Result", bound=HasValue)
 
 
-class Effort(NamedTuple):
+class RefinementLimits(NamedTuple):
     """What one kind of computation costs, and how far its time step may be refined."""
 
     bytes_per_state: Callable[[int], int]  # given the substeps
@@ -45,7 +45,7 @@ class Refined(NamedTuple, Generic[Result]):
 
 
 def refine(
-    config: Config, compute: Callable[[MDP, int], Result], tolerance: float | None, effort: Effort
+    config: Config, compute: Callable[[MDP, int], Result], tolerance: float | None, limits: RefinementLimits
 ) -> Refined[Result]:
     """Run `compute(mdp, substeps)` on ever wider lattices, then with ever shorter substeps. Each error is the change
     that the last refinement made, so it describes the pass before the one that is returned."""
@@ -59,16 +59,16 @@ def refine(
 
     def run(reach: int) -> Refined[Result]:
         space = StateSpace(config, reach)
-        check_memory(space, effort.bytes_per_state(int(on_events)))
+        check_memory(space, limits.bytes_per_state(int(on_events)))
         mdp = MDP(space)
-        substeps = max(1, math.ceil(mdp.orders.top_rate * mdp.duration(0) / effort.orders_per_substep)) * on_events
-        check_memory(space, effort.bytes_per_state(substeps), with_operators=False)
+        substeps = max(1, math.ceil(mdp.orders.top_rate * mdp.duration(0) / limits.orders_per_substep)) * on_events
+        check_memory(space, limits.bytes_per_state(substeps), with_operators=False)
         result = compute(mdp, substeps)
         return Refined(result, mdp, substeps, 0.0, 2 * TAIL * task.grid_size * max(1.0, abs(result.value)))
 
     best = _widen(config, run, lattice_tolerance) if task.tracks_gain else run(0)
     if on_events:
-        best = _shorten(best, compute, time_tolerance, effort)
+        best = _shorten(best, compute, time_tolerance, limits)
     if tolerance and best.truncation_error + best.time_error > tolerance:
         warnings.warn(
             f"The error estimate is {best.truncation_error + best.time_error:.2g}, over tolerance = {tolerance:g}: "
@@ -103,17 +103,17 @@ def _widen(config: Config, run: Callable[[int], Refined[Result]], tolerance: flo
 
 
 def _shorten(
-    best: Refined[Result], compute: Callable[[MDP, int], Result], tolerance: float, effort: Effort
+    best: Refined[Result], compute: Callable[[MDP, int], Result], tolerance: float, limits: RefinementLimits
 ) -> Refined[Result]:
     mdp, last_change = best.mdp, 0.0
     while True:
         substeps = 2 * best.substeps
-        check_memory(mdp.space, effort.bytes_per_state(substeps), with_operators=False)
+        check_memory(mdp.space, limits.bytes_per_state(substeps), with_operators=False)
         result = compute(mdp, substeps)
         change = abs(result.value - best.result.value)
         # Switches of action make the error uneven, so one small change after a large one is not trusted.
         error, last_change = max(change, last_change / 8), change
         best = best._replace(result=result, substeps=substeps, time_error=error)
         next_substeps = 2 * substeps * mdp.task.grid_size
-        if error <= tolerance or next_substeps > min(effort.max_substeps, effort.max_work / mdp.space.size):
+        if error <= tolerance or next_substeps > min(limits.max_substeps, limits.max_work / mdp.space.size):
             return best

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from exact.evaluation import EVALUATION_EFFORT
+from exact.evaluation import EVALUATION_LIMITS
 from exact.forward import Decisions, ForwardPass
 from exact.induction import induct
 from exact.operators.mdp import MDP
@@ -139,8 +139,8 @@ def split_regret(
         tolerance = EVENT_TOLERANCE
 
     def bytes_per_state(substeps: int) -> int:
-        return 2 * EVALUATION_EFFORT.bytes_per_state(substeps) + 8 * config.task.grid_size * (2 * substeps + 1)
+        return 2 * EVALUATION_LIMITS.bytes_per_state(substeps) + 8 * config.task.grid_size * (2 * substeps + 1)
 
-    effort = EVALUATION_EFFORT._replace(bytes_per_state=bytes_per_state)
-    found = refine(config, lambda mdp, substeps: _Ledger(mdp, view, substeps, progress), tolerance, effort)
+    limits = EVALUATION_LIMITS._replace(bytes_per_state=bytes_per_state)
+    found = refine(config, lambda mdp, substeps: _Ledger(mdp, view, substeps, progress), tolerance, limits)
     return found.result.split(found.truncation_error + found.time_error)

@@ -79,8 +79,8 @@ class Solution:
             weight = 1 - np.abs(node - number)  # linear between nodes
             near = np.flatnonzero(weight > 0)
             values[near] += weight[near, None] * self._mdp.action_values(hold, states[near])
-        if self._space.terms.linear:
-            values -= limit_earnings(state.left, self._space.terms)[:, None]
+        if self._space.params.linear:
+            values -= limit_earnings(state.left, self._space.params)[:, None]
         return values.reshape(*np.shape(obs)[:-1], 3)
 
     @cached_property

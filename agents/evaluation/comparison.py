@@ -12,7 +12,7 @@ from lobenv.config.loading import ConfigLike, config_to_dict, load_config
 from lobenv.config.schema import Config
 from lobenv.policies.view import Policy, has_sampled_form
 from lobenv.support.archive import stamped
-from lobenv.support.text import Table, number
+from lobenv.support.text import TextTable, number
 
 RESULTS_VERSION = 1
 _MEASURES = ("shortfall", "execution_time", "limit_share", "error")
@@ -47,7 +47,7 @@ class Comparison:
             rows += [(name, scores), *([(f"{name}, sampled", scores["sampled"])] if "sampled" in scores else [])]
         return rows
 
-    def _table(self) -> Table:
+    def _table(self) -> TextTable:
         header = ("policy", "value", "regret", "gap closed", "Monte Carlo", "shortfall", "time (s)", "by limit")
         rows = [
             (
@@ -62,7 +62,7 @@ class Comparison:
             )
             for name, scores in self._rows()
         ]
-        return Table(header, rows)
+        return TextTable(header, rows)
 
     def __str__(self) -> str:
         return str(self._table())

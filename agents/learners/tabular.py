@@ -20,27 +20,27 @@ _GAIN_LEVELS_A_LOT = 4  # to each side of zero; larger gains share the outermost
 
 
 @kernel
-def _greedy(values: Any, cells: Any, actions: Any) -> None:
+def _greedy(values: Any, states: Any, actions: Any) -> None:
     """Where values tie, as in a state never seen, the order rests."""
-    for i in range(len(cells)):
-        row = values[cells[i]]
+    for i in range(len(states)):
+        row = values[states[i]]
         other = CANCEL if row[CANCEL] > row[MARKET] else MARKET
         actions[i] = other if row[other] > row[LIMIT] else LIMIT
 
 
 @kernel
 def _update(
-    values: Any, counts: Any, cells: Any, actions: Any, rewards: Any, ended: Any, after: Any, power: float
+    values: Any, counts: Any, states: Any, actions: Any, rewards: Any, ended: Any, after: Any, power: float
 ) -> None:
-    for i in range(len(cells)):
-        cell, action, later = cells[i], actions[i], values[after[i]]
+    for i in range(len(states)):
+        state, action, later = states[i], actions[i], values[after[i]]
         target = rewards[i] + (0.0 if ended[i] else max(later[CANCEL], later[LIMIT], later[MARKET]))
-        counts[cell, action] += 1
-        values[cell, action] += (target - values[cell, action]) * counts[cell, action] ** -power
+        counts[state, action] += 1
+        values[state, action] += (target - values[state, action]) * counts[state, action] ** -power
 
 
 class QTable:
-    """A value for each action in each cell: a decoded observation, with its time rounded down to the grid."""
+    """A value for each action in each state: a decoded observation, with its time rounded down to the grid."""
 
     def __init__(self, config: Config) -> None:
         task = config.task
@@ -50,19 +50,19 @@ class QTable:
         self.values = np.zeros((task.grid_size * self._space.size, 3), np.float32)
         self.num_timesteps, self.exploration_rate = 0, 0.0
 
-    def cells(self, observations: NDArray[Any]) -> NDArray[np.int64]:
+    def states(self, observations: NDArray[Any]) -> NDArray[np.int64]:
         state = decode(self.config, observations)
         return self._space.interval_at(state.time_left) * self._space.size + self._space.locate(state)
 
-    def greedy(self, cells: NDArray[np.int64]) -> NDArray[np.int64]:
-        actions = np.empty(len(cells), np.int64)
-        _greedy(self.values, cells, actions)
+    def greedy(self, states: NDArray[np.int64]) -> NDArray[np.int64]:
+        actions = np.empty(len(states), np.int64)
+        _greedy(self.values, states, actions)
         return actions
 
     def predict(
         self, obs: ArrayLike, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[NDArray[np.int64], None]:
-        actions = self.greedy(self.cells(np.atleast_2d(obs)))
+        actions = self.greedy(self.states(np.atleast_2d(obs)))
         if not deterministic:
             _explore(actions, self.exploration_rate, np.random.default_rng())
         return actions.reshape(np.shape(obs)[:-1])[()], None
@@ -92,17 +92,17 @@ class TabularLearner:
                 "q_learning takes no Stable-Baselines3 callback. For its learning curve, pass curve_points."
             )
         run, model, batch = self._run, self.model, self._batch
-        cells = model.cells(self._observations)
+        states = model.states(self._observations)
         self._anneal()
         while model.num_timesteps < run.steps:
             between_updates()
-            actions = model.greedy(cells)
+            actions = model.greedy(states)
             # A generator for each step, so that a checkpoint needs none.
             _explore(actions, model.exploration_rate, np.random.default_rng([run.seed, model.num_timesteps]))
             _, rewards, ended, *_ = batch.step(actions)
-            after = model.cells(batch.begin(ended))
-            _update(model.values, self._counts, cells, actions, rewards, ended, after, run.settings["step_power"])
-            cells = after
+            after = model.states(batch.begin(ended))
+            _update(model.values, self._counts, states, actions, rewards, ended, after, run.settings["step_power"])
+            states = after
             model.num_timesteps += batch.size
             self._anneal()
 

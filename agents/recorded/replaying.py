@@ -19,7 +19,7 @@ from lobenv.policies.view import Policy
 from lobenv.simulator.batch import checked_seed
 from lobenv.support.errors import InputError, ModelWarning
 from lobenv.support.progress import Progress
-from lobenv.support.text import Table, number
+from lobenv.support.text import TextTable, number
 
 if TYPE_CHECKING:
     from lobenv.data import Events
@@ -91,11 +91,11 @@ class Replay:
             return [number(getattr(result, prefix + key), digits[key]) for key in digits for prefix in ("", "model_")]
 
         results = self.policies.items()
-        markouts = Table(
+        markouts = TextTable(
             ("policy", "mark-out", "less join's", "less cross's"),
             [(name, *map(around, (r.markout_interval, r.versus_join, r.versus_cross))) for name, r in results],
         )
-        predictions = Table(
+        predictions = TextTable(
             ("policy", "value", "model", "shortfall", "model", "fill rate", "model", "seconds", "model"),
             [(name, *pairs(result)) for name, result in results],
         )
@@ -128,7 +128,7 @@ def replay(
         episodes: How many to play. By default two for each decision interval in the data, up to 20,000.
         seed: For policies that give probabilities.
     """
-    from lobenv.data.reading.columns import SECOND  # polars is slow to load, and only a replay needs it
+    from lobenv.data.reading.cells import SECOND  # polars is slow to load, and only a replay needs it
     from lobenv.data.replay.recording import Recording
 
     config, seed = load_config(config, **task), checked_seed(seed) or 0

@@ -40,7 +40,7 @@ class Choices(NamedTuple):
     payoffs: NDArray[np.float64]  # [gain, payoff_index, opposite - 1], of a market order
 
 
-class Mix(NamedTuple):
+class ProductWeights(NamedTuple):
     """The weights in `stay * held + flow * (jumps(reached) - leaving * held) + add * added`."""
 
     stay: float
@@ -48,7 +48,7 @@ class Mix(NamedTuple):
     add: float
 
 
-GENERATOR = Mix(stay=0.0, flow=1.0, add=0.0)
+GENERATOR = ProductWeights(stay=0.0, flow=1.0, add=0.0)
 
 
 @kernel
@@ -64,9 +64,9 @@ def _jumps(stencil: Stencil, row: int, reached: Any, offset: int, column: int) -
 
 @kernel
 def apply_stencil(
-    first: int, end: int, stencil: Stencil, mix: Mix, reached: Any, held: Any, added: Any, out: Any
+    first: int, end: int, stencil: Stencil, weights: ProductWeights, reached: Any, held: Any, added: Any, out: Any
 ) -> None:
-    """Write `mix` of the inputs to `out`, which is none of them, for the rows `range(first, end)` over all layers."""
+    """Write the weighted sum to `out`, which is no input, for the rows `range(first, end)` over all layers."""
     width, row_count = stencil.width, len(stencil.leaving)
     layer, row = divmod(first, row_count)
     for counted in range(first, end):
@@ -79,16 +79,16 @@ def apply_stencil(
                     flow += (
                         stencil.rates[np.uint64(link.rates + column)] * reached[np.uint64(base + link.values + column)]
                     )
-                out[here] = mix.stay * held[here] + mix.flow * flow + mix.add * added[here]
+                out[here] = weights.stay * held[here] + weights.flow * flow + weights.add * added[here]
         else:
             for unclipped in range(0, width, PACK):
                 column = min(unclipped, width - PACK)  # the last pack overlaps the one before it
                 here = counted * width + column
-                kept = multiply_add(repeat(-mix.flow), load(stencil.rates, leaving + column), repeat(mix.stay))
+                kept = multiply_add(repeat(-weights.flow), load(stencil.rates, leaving + column), repeat(weights.stay))
                 total = multiply_add(kept, load(held, here), repeat(0.0))
-                total = multiply_add(repeat(mix.add), load(added, here), total)
+                total = multiply_add(repeat(weights.add), load(added, here), total)
                 jumps = _jumps(stencil, row, reached, base + column, column)
-                store(out, here, multiply_add(repeat(mix.flow), jumps, total))
+                store(out, here, multiply_add(repeat(weights.flow), jumps, total))
         layer, row = (layer + 1, 0) if row + 1 == row_count else (layer, row + 1)
 
 

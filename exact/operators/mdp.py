@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from exact.operators import kernels
-from exact.operators.kernels import GENERATOR, Mix, Stencil
+from exact.operators.kernels import GENERATOR, ProductWeights, Stencil
 from exact.operators.payoffs import actions_of, chance_of, make_entries
 from exact.operators.space import Indices, StateSpace, Values
 from exact.operators.stencil import OrderStencils
@@ -57,14 +57,14 @@ class MDP:
         stencil: Stencil,
         inward: Any,
         outward: Any,
-        mix: Mix,
+        weights: ProductWeights,
         reached: Values,
         held: Values,
         added: Values,
         out: Values,
     ) -> Values:
-        self._over_rows(kernels.apply_stencil, stencil, mix, reached, held, added, out)
-        kernels.scatter(outward, self._gather(inward, reached, self.chance.payment), mix.flow, out)
+        self._over_rows(kernels.apply_stencil, stencil, weights, reached, held, added, out)
+        kernels.scatter(outward, self._gather(inward, reached, self.chance.payment), weights.flow, out)
         return out
 
     @staticmethod
@@ -73,13 +73,13 @@ class MDP:
         kernels.gather(entries, states, draws)
         return draws
 
-    def backward(self, mix: Mix, reached: Values, held: Values, added: Values, out: Values) -> Values:
+    def backward(self, weights: ProductWeights, reached: Values, held: Values, added: Values, out: Values) -> Values:
         """`out = stay * held + flow * (jumps @ reached - leaving * held) + add * added`, on values."""
-        return self._apply(self.orders.backward, self.chance.entries, self.triggers, mix, reached, held, added, out)
+        return self._apply(self.orders.backward, self.chance.entries, self.triggers, weights, reached, held, added, out)
 
-    def forward(self, mix: Mix, reached: Values, held: Values, added: Values, out: Values) -> Values:
+    def forward(self, weights: ProductWeights, reached: Values, held: Values, added: Values, out: Values) -> Values:
         """As `backward` with `jumps` transposed, on probabilities."""
-        return self._apply(self.orders.forward, self.triggers, self.chance.entries, mix, reached, held, added, out)
+        return self._apply(self.orders.forward, self.triggers, self.chance.entries, weights, reached, held, added, out)
 
     def slope(self, reached: Values, held: Values, out: Values, waiting: bool = True) -> Values:
         """How the value of holding grows with the time left, if the state after an order is worth `reached`."""

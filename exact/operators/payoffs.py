@@ -40,7 +40,7 @@ def _final_payoffs(space: StateSpace, outcomes: Outcomes, shortfall: Values, cou
     """E[f(gain)] as `[gain, source]`, over outcomes that end the episode. `shortfall` leaves out price moves."""
     books = outcomes.books
     long_run_move = book_chain(space.config.market).long_run_move[others(books) - 1, books["opposite"] - 1]
-    gain = lots_exposed(0, space.terms) * (outcomes.move + long_run_move) - shortfall
+    gain = lots_exposed(0, space.params) * (outcomes.move + long_run_move) - shortfall
     distinct, position = np.unique(gain, return_inverse=True)
     payoffs = np.empty((space.shape[0], count))
     for layer in range(space.shape[0]):
@@ -50,14 +50,14 @@ def _final_payoffs(space: StateSpace, outcomes: Outcomes, shortfall: Values, cou
 
 
 def chance_of(space: StateSpace, outcomes: Outcomes, count: int) -> Chance:
-    left, terms = outcomes.books["left"], space.terms
+    left, params = outcomes.books["left"], space.params
     ending, going_on = outcomes.take(left == 0), outcomes.take(left > 0)
-    earned = limit_earnings(0, terms)
+    earned = limit_earnings(0, params)
     payment = _final_payoffs(space, ending, np.full(len(ending.source), -earned), count)
-    gain_change = going_on.move * lots_exposed(going_on.books["left"], terms)
-    if terms.linear:
+    gain_change = going_on.move * lots_exposed(going_on.books["left"], params)
+    if params.linear:
         payment += np.bincount(going_on.source, going_on.probability * gain_change, count)
-    shift = gain_change * terms.tracks_gain
+    shift = gain_change * params.tracks_gain
     entries = make_entries(going_on.source, space.place_of(going_on.books), shift, going_on.probability)
     shortfall = outcomes.probability * np.where(left > 0, outcomes.move * left, -earned)
     return Chance(entries, payment, np.bincount(outcomes.source, shortfall, count).astype(float))
@@ -65,24 +65,24 @@ def chance_of(space: StateSpace, outcomes: Outcomes, count: int) -> Chance:
 
 def _market_orders(space: StateSpace, books: Books) -> tuple[Values, Values]:
     """The payoff `[gain, book]` and the shortfall of buying all that is left: purchase, regenerate, withdraw."""
-    terms, laws = space.terms, regeneration_laws(space.config.market)
-    after, emptied, premium = act(books, PURCHASE, terms)
+    params, laws = space.params, regeneration_laws(space.config.market)
+    after, emptied, premium = act(books, PURCHASE, params)
     bought = regenerations(books, after, emptied, laws)
-    after, emptied, _ = act(bought.books, WITHDRAW, terms)
+    after, emptied, _ = act(bought.books, WITHDRAW, params)
     last = regenerations(bought.books, after, emptied, laws)
     source, probability = bought.source[last.source], bought.probability[last.source] * last.probability
     outcomes = Outcomes(source, probability, last.books, bought.move[last.source] + last.move)
-    shortfall = books["left"] * (premium + terms.taker_fee) - limit_earnings(books["left"], terms)
+    shortfall = books["left"] * (premium + params.taker_fee) - limit_earnings(books["left"], params)
     return _final_payoffs(space, outcomes, shortfall[source], len(books)), shortfall
 
 
 def actions_of(space: StateSpace) -> Actions:
     """A finished row has a market order too: of no lots, which pays f(gain)."""
-    rows, terms, cap = space.rows, space.terms, space.max_queue
-    withdrawn, emptied, _ = act(rows, WITHDRAW, terms)
+    rows, params, cap = space.rows, space.params, space.max_queue
+    withdrawn, emptied, _ = act(rows, WITHDRAW, params)
     is_alone = emptied != NEITHER
     alone = space.every_opposite(np.flatnonzero(is_alone))
-    after, emptied, _ = act(alone, WITHDRAW, terms)
+    after, emptied, _ = act(alone, WITHDRAW, params)
     cancelled = regenerations(alone, after, emptied, regeneration_laws(space.config.market))
 
     # A market order does not care where in the queue the agent rests.
@@ -91,7 +91,7 @@ def actions_of(space: StateSpace) -> Actions:
     payoffs, shortfall = _market_orders(space, space.every_opposite(typical))
     choices = Choices(
         cancel_row=np.where(is_alone, ALONE, space.row_of(withdrawn)),
-        limit_row=space.row_of(act(rows, JOIN, terms)[0]),
+        limit_row=space.row_of(act(rows, JOIN, params)[0]),
         alone_index=np.cumsum(is_alone) - 1,
         payoff_index=payoff_index,
         payoffs=payoffs.reshape(space.shape[0], -1, cap),

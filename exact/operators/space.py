@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from lobenv.config.schema import Config
 from lobenv.model.observation import State, encode, limit_earnings
 from lobenv.model.outcomes import Books, make_books, others
-from lobenv.model.tables import terms_of
+from lobenv.model.tables import parameters_of
 
 Values = NDArray[np.float64]
 Indices = NDArray[np.int64]
@@ -27,7 +27,7 @@ Indices = NDArray[np.int64]
 
 class StateSpace:
     def __init__(self, config: Config, reach: int) -> None:
-        self.config, self.reach, self.terms = config, reach, terms_of(config)
+        self.config, self.reach, self.params = config, reach, parameters_of(config)
         self.max_queue = cap = config.market.max_queue
         quantity = config.task.quantity
         self._places = (cap + 1) * (cap + 2) // 2
@@ -71,7 +71,7 @@ class StateSpace:
         """The book and the gain so far at flat indices."""
         layer, row, column = np.unravel_index(states, self.shape)
         books = self.books_at(row, column + 1)
-        return books, layer - self.reach + limit_earnings(books["left"], self.terms)
+        return books, layer - self.reach + limit_earnings(books["left"], self.params)
 
     def observe(self, states: Indices, time_left: float) -> NDArray[np.float32]:
         books, gain = self.describe(states)
@@ -87,5 +87,5 @@ class StateSpace:
         resting = state.resting > 0
         ahead = np.where(resting, state.ahead, np.maximum(state.own, 1))
         books = make_books(ahead, state.resting, state.behind * resting, np.maximum(state.opposite, 1), state.left)
-        moved = 0 if state.gain is None else np.rint(state.gain - limit_earnings(state.left, self.terms)).astype(int)
+        moved = 0 if state.gain is None else np.rint(state.gain - limit_earnings(state.left, self.params)).astype(int)
         return (np.clip(moved, -self.reach, self.reach) + self.reach) * self.layer_size + self.place_of(books)

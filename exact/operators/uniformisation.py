@@ -13,14 +13,14 @@ from functools import lru_cache
 
 import numpy as np
 
-from exact.operators.kernels import Mix
+from exact.operators.kernels import ProductWeights
 from exact.operators.space import Values
 
 #: The Poisson probability that the sum leaves out.
 TAIL = 1e-14
 
-#: `operator(mix, reached, held, added, out)`, as `MDP.backward`.
-Operator = Callable[[Mix, Values, Values, Values, Values], Values]
+#: `operator(weights, reached, held, added, out)`, as `MDP.backward`.
+Operator = Callable[[ProductWeights, Values, Values, Values, Values], Values]
 
 
 @lru_cache(maxsize=64)
@@ -47,6 +47,6 @@ class Integrator:
         *tails, last = poisson_tails(rate * duration)
         np.multiply(x, last / rate, out=total)
         for tail in reversed(tails):
-            total, spare = operator(Mix(1.0, 1 / rate, tail / rate), total, total, x, spare), total
+            total, spare = operator(ProductWeights(1.0, 1 / rate, tail / rate), total, total, x, spare), total
             self._on_term(duration / len(tails))
         return total

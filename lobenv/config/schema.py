@@ -15,7 +15,7 @@ ORDER_KINDS = ("limit", "cancel", "market")
 MAX_QUEUE = 500
 MAX_QUANTITY = 1000
 MAX_ORDER_SIZE = 1000
-MAX_TABLE_CELLS = 10_000_000
+MAX_RATES = 10_000_000
 MAX_REGENERATION_ROWS = 100_000
 MAX_LAW_ENTRIES = 5_000_000
 MAX_DECISIONS = 1_000_000
@@ -91,10 +91,10 @@ class Market(_Section):
     @model_validator(mode="after")
     def _check(self) -> Self:
         sizes = sum(self._check_order_flow(kind) for kind in ORDER_KINDS)
-        if self.max_queue**2 * sizes > MAX_TABLE_CELLS:
+        if self.max_queue**2 * sizes > MAX_RATES:
             raise ValueError(
                 f"max_queue = {self.max_queue} with {sizes} order sizes gives more than the limit of "
-                f"{MAX_TABLE_CELLS:,} rates. Use larger lots, so that queues and orders hold fewer"
+                f"{MAX_RATES:,} rates. Use larger lots, so that queues and orders hold fewer"
             )
         self._check_regeneration()
         return self

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lobenv.data.reading.columns import SECOND
+from lobenv.data.reading.cells import SECOND
 from lobenv.data.reading.event_table import Events
 from lobenv.support.errors import InputError
 

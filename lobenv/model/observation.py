@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from lobenv.config.loading import ConfigLike, load_config
 from lobenv.config.schema import Config
-from lobenv.model.rules import Book, Terms, exposure, limit_edge, read_book
-from lobenv.model.tables import terms_of
+from lobenv.model.rules import Book, Parameters, exposure, limit_edge, read_book
+from lobenv.model.tables import parameters_of
 from lobenv.support.compiling import kernel
 from lobenv.support.errors import InputError
 
@@ -53,7 +53,7 @@ def size_codes(max_queue: int) -> NDArray[np.float32]:
 
 
 @kernel
-def write_observation(row: Any, book: Book, time_left: float, gain: float, terms: Terms, codes: Any) -> None:
+def write_observation(row: Any, book: Book, time_left: float, gain: float, params: Parameters, codes: Any) -> None:
     own = book.ahead + book.behind
     behind = book.behind * (book.resting > 0)
     queue = own + book.resting
@@ -63,17 +63,17 @@ def write_observation(row: Any, book: Book, time_left: float, gain: float, terms
     row[OPPOSITE_LOTS] = codes[np.uint64(book.opposite)]
     row[IMBALANCE] = (queue - book.opposite) / (queue + book.opposite)
     row[RESTING] = 2 * (book.resting > 0) - 1
-    row[LEFT] = 2 * book.left / terms.quantity - 1
-    row[TIME_LEFT] = 2 * time_left / terms.horizon - 1
-    row[URGENCY] = 2 * terms.interval / (terms.interval + time_left) - 1
-    if terms.tracks_gain:
-        row[GAIN] = min(max(math.asinh(gain / terms.quantity), -_GAIN_BOUND), _GAIN_BOUND)
+    row[LEFT] = 2 * book.left / params.quantity - 1
+    row[TIME_LEFT] = 2 * time_left / params.horizon - 1
+    row[URGENCY] = 2 * params.interval / (params.interval + time_left) - 1
+    if params.tracks_gain:
+        row[GAIN] = min(max(math.asinh(gain / params.quantity), -_GAIN_BOUND), _GAIN_BOUND)
 
 
 @kernel
-def _write_each(rows: Any, books: Any, time_left: Any, gain: Any, terms: Terms, codes: Any) -> None:
+def _write_each(rows: Any, books: Any, time_left: Any, gain: Any, params: Parameters, codes: Any) -> None:
     for i in range(len(books)):
-        write_observation(rows[i], read_book(books[i]), time_left[i], gain[i], terms, codes)
+        write_observation(rows[i], read_book(books[i]), time_left[i], gain[i], params, codes)
 
 
 def encode(config: Config, books: NDArray[Any], time_left: ArrayLike, gain: ArrayLike = 0.0) -> NDArray[np.float32]:
@@ -84,18 +84,18 @@ def encode(config: Config, books: NDArray[Any], time_left: ArrayLike, gain: Arra
             raise InputError(f"Queues of {lots.min()} to {lots.max()} lots do not fit max_queue. Use 0 to {cap}.")
     rows = np.empty((len(books), observation_size(config)), np.float32)
     times, gains = (np.array(np.broadcast_to(column, len(books)), float) for column in (time_left, gain))
-    _write_each(rows, books, times, gains, terms_of(config), size_codes(cap))
+    _write_each(rows, books, times, gains, parameters_of(config), size_codes(cap))
     return rows
 
 
-def limit_earnings(left: Any, terms: Terms) -> Any:
+def limit_earnings(left: Any, params: Parameters) -> Any:
     """The part of the gain so far that limit fills earned. The rest, from price moves, is a whole number of ticks."""
-    return (terms.quantity - left) * limit_edge.py_func(terms)  # type: ignore[attr-defined]
+    return (params.quantity - left) * limit_edge.py_func(params)  # type: ignore[attr-defined]
 
 
-def lots_exposed(left: Any, terms: Terms) -> Any:
+def lots_exposed(left: Any, params: Parameters) -> Any:
     """`exposure`, for arrays."""
-    return exposure.py_func(left, terms)  # type: ignore[attr-defined]
+    return exposure.py_func(left, params)  # type: ignore[attr-defined]
 
 
 def decode(config: ConfigLike, obs: ArrayLike) -> State:
@@ -127,7 +127,7 @@ def decode(config: ConfigLike, obs: ArrayLike) -> State:
     gain = None
     if task.tracks_gain:
         gain = np.sinh(np.clip(values[..., GAIN], -_GAIN_BOUND, _GAIN_BOUND)) * task.quantity
-        earned = limit_earnings(left, terms_of(config))
+        earned = limit_earnings(left, parameters_of(config))
         gain = np.where(left > 0, earned + np.rint(gain - earned), gain)
 
     columns = (ahead, left * (values[..., RESTING] > 0), behind, ahead + behind, lots(OPPOSITE_LOTS), left, time_left)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from lobenv.model import rules
-from lobenv.model.rules import NEITHER, Book, Terms
+from lobenv.model.rules import NEITHER, Book, Parameters
 from lobenv.model.tables import ORDER, Laws, offsets_of, ranges_from
 from lobenv.support.compiling import kernel
 
@@ -73,19 +73,19 @@ def receive_orders(books: Books, orders: Any, max_queue: int) -> tuple[Books, ND
 
 
 @kernel
-def _act_on_each(books: Books, step: int, terms: Terms, emptied: Any, premium: Any) -> None:
+def _act_on_each(books: Books, step: int, params: Parameters, emptied: Any, premium: Any) -> None:
     for i in range(len(books)):
         book = rules.read_book(books[i])
-        premium[i] = rules.purchase_premium(book, terms)
+        premium[i] = rules.purchase_premium(book, params)
         book = rules.join(book) if step == JOIN else rules.withdraw(book) if step == WITHDRAW else rules.purchase(book)
         rules.write_book(books[i], book)
         emptied[i] = rules.emptied_side(book)
 
 
-def act(books: Books, step: int, terms: Terms) -> tuple[Books, NDArray[np.int64], NDArray[np.float64]]:
+def act(books: Books, step: int, params: Parameters) -> tuple[Books, NDArray[np.int64], NDArray[np.float64]]:
     """Each book after JOIN, WITHDRAW or PURCHASE, the side emptied, and the premium that a purchase pays a lot."""
     after, emptied, premium = books.copy(), np.empty(len(books), np.int64), np.empty(len(books))
-    _act_on_each(after, step, terms, emptied, premium)
+    _act_on_each(after, step, params, emptied, premium)
     return after, emptied, premium
 
 

@@ -33,7 +33,7 @@ class Effect(NamedTuple):
     emptied: int
 
 
-class Terms(NamedTuple):
+class Parameters(NamedTuple):
     """The numbers of a config that compiled code needs."""
 
     max_queue: int
@@ -124,9 +124,9 @@ def purchase(book: Book) -> Book:
 
 
 @kernel
-def purchase_premium(book: Book, terms: Terms) -> float:
+def purchase_premium(book: Book, params: Parameters) -> float:
     """What a lot of the agent's market order costs above the mid, before fees."""
-    return terms.half_spread + terms.impact * max(book.left - book.opposite, 0)
+    return params.half_spread + params.impact * max(book.left - book.opposite, 0)
 
 
 @kernel
@@ -148,12 +148,12 @@ def regenerate(book: Book, emptied: int, row: Any) -> tuple[Book, int]:
 
 
 @kernel
-def exposure(left: Any, terms: Terms) -> Any:
+def exposure(left: Any, params: Parameters) -> Any:
     """What the gain so far rises by when the mid rises a tick. The gain so far is `exposure * mid - cash`."""
-    return terms.quantity * terms.long_run - left
+    return params.quantity * params.long_run - left
 
 
 @kernel
-def limit_edge(terms: Terms) -> float:
+def limit_edge(params: Parameters) -> float:
     """What a lot filled by limit order earns against the mid."""
-    return terms.half_spread - terms.maker_fee
+    return params.half_spread - params.maker_fee

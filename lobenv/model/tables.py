@@ -1,4 +1,4 @@
-"""A config as arrays: its terms, its order flow and its regeneration laws."""
+"""A config as arrays: its parameters, its order flow and its regeneration laws."""
 
 from functools import lru_cache
 from itertools import pairwise
@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lobenv.config.schema import Config, Market
-from lobenv.model.rules import ACTION_NAMES, OPPOSITE, OWN, Terms
+from lobenv.model.rules import ACTION_NAMES, OPPOSITE, OWN, Parameters
 
 ORDER = np.dtype([("side", np.int64), ("kind", np.int64), ("size", np.int64)])
 OUTCOME = np.dtype(
@@ -31,9 +31,9 @@ class Laws(NamedTuple):
     outcomes: NDArray[Any]
 
 
-def terms_of(config: Config) -> Terms:
+def parameters_of(config: Config) -> Parameters:
     market, task = config.market, config.task
-    return Terms(
+    return Parameters(
         max_queue=market.max_queue,
         quantity=task.quantity,
         half_spread=market.spread / 2,
@@ -84,10 +84,10 @@ def regeneration_laws(market: Market) -> Laws:
     width = len(other_edges) - 1
 
     strip_row, strip = ranges_from(low, high - low)
-    cell_strip, column = ranges_from(other_low[strip_row], (other_high - other_low)[strip_row])
-    law = strip[cell_strip] * width + column
+    piece_strip, column = ranges_from(other_low[strip_row], (other_high - other_low)[strip_row])
+    law = strip[piece_strip] * width + column
     by_law = np.argsort(law, kind="stable")
-    law, row_index = law[by_law], strip_row[cell_strip][by_law]
+    law, row_index = law[by_law], strip_row[piece_strip][by_law]
 
     outcomes = np.array([(row.move, row.emptied, row.other or 0, row.weight, 0.0) for row in rows], OUTCOME)[row_index]
     outcomes["probability"] /= np.bincount(law, outcomes["probability"])[law]

@@ -15,14 +15,14 @@ from lobenv.model.chain import book_chain
 from lobenv.model.observation import observation_size, size_codes
 from lobenv.model.outcomes import Books, make_books
 from lobenv.model.rules import LIMIT, Book
-from lobenv.model.tables import order_flow, regeneration_laws, terms_of
-from lobenv.simulator.episode import EPISODE, FILL, REPORT, START, Results, Tables
-from lobenv.simulator.order_loop import new_lanes, pack_orders
+from lobenv.model.tables import order_flow, parameters_of, regeneration_laws
+from lobenv.simulator.episode import EPISODE, FILL, REPORT, START, MarketArrays, Results
+from lobenv.simulator.order_loop import new_workspaces, pack_orders
 from lobenv.simulator.step import CHUNK, begin_episodes, step_episodes
 from lobenv.simulator.streams import alias_table, seed_streams
 from lobenv.support.compiling import bind, kernel
 from lobenv.support.errors import InputError
-from lobenv.support.shared_jobs import Crew
+from lobenv.support.shared_jobs import JobSharer
 from lobenv.support.threads import thread_count
 
 MAX_ENVS = 10_000_000
@@ -31,7 +31,7 @@ ACTION_HELP = "Use 0 (cancel), 1 (limit) or 2 (market)."
 
 
 @lru_cache(maxsize=8)
-def simulator_tables(market: Market) -> Tables:
+def market_arrays(market: Market) -> MarketArrays:
     orders, rates = order_flow(market)
     cap = market.max_queue
     # The rules would turn these limit orders away; not drawing them saves time.
@@ -42,7 +42,7 @@ def simulator_tables(market: Market) -> Tables:
     with np.errstate(divide="ignore", over="ignore"):
         mean_wait = 1 / weights.sum(axis=1)
     long_run_move = book_chain(market).long_run_move.flatten()
-    return Tables(mean_wait, next_order.ravel(), regeneration_laws(market), long_run_move, size_codes(cap))
+    return MarketArrays(mean_wait, next_order.ravel(), regeneration_laws(market), long_run_move, size_codes(cap))
 
 
 def first_books(config: Config) -> tuple[Books, NDArray[np.float64]]:
@@ -98,17 +98,19 @@ class Batch:
         self._prepare()
 
     def _prepare(self) -> None:
-        self.terms, self.tables = terms_of(self.config), simulator_tables(self.config.market)
+        self.params, self.arrays = parameters_of(self.config), market_arrays(self.config.market)
         self.starts = _start_table(self.config)
         self._observation_shape = (self.size, observation_size(self.config))
         self._no_fills = np.empty((self.size, 0), FILL)
         threads = max(1, min(thread_count(), self.size // _ENVS_PER_THREAD))
-        self._lanes = new_lanes(threads)
+        self._workspaces = new_workspaces(threads)
         self.everyone = np.ones(self.size, bool)
         actions, results = np.zeros(self.size, np.int64), self.new_results()
-        shared = (self.starts, self.terms, self.tables)
+        shared = (self.starts, self.params, self.arrays)
         chunks = -(-self.size // CHUNK)
-        self._crew = Crew(step_episodes, threads, chunks, self.episodes, actions, *shared, results, self._lanes)
+        self._sharer = JobSharer(
+            step_episodes, threads, chunks, self.episodes, actions, *shared, results, self._workspaces
+        )
         self._begin_kernel = bind(begin_episodes, self.episodes, self.everyone, *shared, results.observations)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -158,22 +160,22 @@ class Batch:
                 raise InputError(f"options has the keys {list(options)}. The only option is 'start'.")
             starts = _start_table(load_config(self.config, start=options["start"]))
         observations = np.empty(self._observation_shape, np.float32)
-        self._begin_kernel(self.episodes, self._checked_mask(chosen), starts, self.terms, self.tables, observations)
+        self._begin_kernel(self.episodes, self._checked_mask(chosen), starts, self.params, self.arrays, observations)
         self.started = True
         return observations
 
     def restore(self, episodes: NDArray[Any]) -> NDArray[np.float32]:
         """Go on from stored episodes, and observe them. They are checked first, as compiled code indexes with them."""
-        cap, terms = self.terms.max_queue, self.terms
+        cap, params = self.params.max_queue, self.params
         ahead, resting, behind, opposite, left = (episodes[name] for name in Book._fields)
         is_valid = (
             (np.minimum(ahead, behind) >= 0)
             & (ahead <= cap - behind)
             & (ahead + resting + behind > 0)
             & ((opposite >= 1) & (opposite <= cap))
-            & ((left >= 1) & (left <= terms.quantity) & ((resting == 0) | (resting == left)))
-            & ((episodes["grid_index"] >= 0) & (episodes["grid_index"] < terms.grid_size))
-            & ((episodes["time"] >= 0) & (episodes["time"] <= terms.horizon))
+            & ((left >= 1) & (left <= params.quantity) & ((resting == 0) | (resting == left)))
+            & ((episodes["grid_index"] >= 0) & (episodes["grid_index"] < params.grid_size))
+            & ((episodes["time"] >= 0) & (episodes["time"] <= params.horizon))
         )
         if episodes.dtype != EPISODE or episodes.shape != (self.size,) or not is_valid.all():
             raise ValueError("its episodes do not fit its config")
@@ -185,8 +187,10 @@ class Batch:
         return self.step_into(self._checked_actions(actions), self.new_results())
 
     def step_into(self, checked_actions: NDArray[np.int64], results: Results) -> Results:
-        self._crew.run(self.episodes, checked_actions, self.starts, self.terms, self.tables, results, self._lanes)
-        if not self.terms.linear and (ended := results.terminated).any():
+        self._sharer.run(
+            self.episodes, checked_actions, self.starts, self.params, self.arrays, results, self._workspaces
+        )
+        if not self.params.linear and (ended := results.terminated).any():
             results.rewards[ended] += apply_utility(self.config.task, results.reports["gain"][ended])
         return results
 

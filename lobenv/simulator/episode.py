@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lobenv.model import rules
-from lobenv.model.rules import LIMIT, MARKET, NEITHER, Book, Terms
+from lobenv.model.rules import LIMIT, MARKET, NEITHER, Book, Parameters
 from lobenv.model.tables import Laws
 from lobenv.simulator.streams import STREAM_FIELDS, draw_cumulative
 from lobenv.support.compiling import kernel
@@ -41,7 +41,7 @@ DEADLINE = 0
 START = np.dtype([("cumulative", float), *((name, np.int64) for name in Book._fields)])
 
 
-class Tables(NamedTuple):
+class MarketArrays(NamedTuple):
     """A market as the kernels read it. A book's row is `(own - 1) * max_queue + opposite - 1`."""
 
     mean_wait: NDArray[np.float64]  # [row], seconds until the next order
@@ -80,22 +80,26 @@ def settle(episode: Any, before: Book, after: Book, laws: Laws) -> Book:
 
 
 @kernel
-def record_fill(episode: Any, report: Any, fills: Any, lots: int, premium: float, reason: int, terms: Terms) -> None:
+def record_fill(
+    episode: Any, report: Any, fills: Any, lots: int, premium: float, reason: int, params: Parameters
+) -> None:
     price = episode.mid + premium
-    fee = terms.maker_fee if reason == LIMIT else terms.taker_fee
+    fee = params.maker_fee if reason == LIMIT else params.taker_fee
     episode.cash += lots * (price + fee)
     report.limit_lots += lots * (reason == LIMIT)
     report.market_lots += lots * (reason == MARKET)
     report.deadline_lots += lots * (reason == DEADLINE)
     if report.fill_count < len(fills):
         fill = fills[report.fill_count]
-        fill.time, fill.lots, fill.price = episode.time, lots, terms.direction * price
+        fill.time, fill.lots, fill.price = episode.time, lots, params.direction * price
         fill.fee, fill.reason = fee, reason
     report.fill_count += 1
 
 
 @kernel
-def buy_the_rest(episode: Any, report: Any, fills: Any, book: Book, reason: int, terms: Terms, laws: Laws) -> Book:
-    record_fill(episode, report, fills, book.left, rules.purchase_premium(book, terms), reason, terms)
+def buy_the_rest(
+    episode: Any, report: Any, fills: Any, book: Book, reason: int, params: Parameters, laws: Laws
+) -> Book:
+    record_fill(episode, report, fills, book.left, rules.purchase_premium(book, params), reason, params)
     book = settle(episode, book, rules.purchase(book), laws)
     return settle(episode, book, rules.withdraw(book), laws)

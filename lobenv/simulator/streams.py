@@ -64,13 +64,13 @@ def alias_column(word: Any, width: int) -> Any:
 
 
 @kernel
-def alias_label(word: Any, cell: int) -> int:
-    """The low half picks one of the two labels in that column's cell."""
-    return cell >> 32 & 0xFFFF if np.int64(word) & 0xFFFFFFFF < cell & 0xFFFFFFFF else cell >> 48 & 0xFFFF
+def alias_label(word: Any, entry: int) -> int:
+    """The low half picks one of the two labels in that column's entry."""
+    return entry >> 32 & 0xFFFF if np.int64(word) & 0xFFFFFFFF < entry & 0xFFFFFFFF else entry >> 48 & 0xFFFF
 
 
 @kernel
-def _alias_cell(own_share: float, label: int, alias: int) -> int:
+def _alias_entry(own_share: float, label: int, alias: int) -> int:
     return min(round(own_share * 2.0**32), 0xFFFFFFFF) | label << 32 | alias << 48
 
 
@@ -98,10 +98,10 @@ def alias_table(weights: NDArray[np.float64], labels: NDArray[np.int64]) -> NDAr
         short = [column for column in range(width) if height[column] < 1]
         tall = [column for column in range(width) if height[column] >= 1]
         for column in range(width):
-            table[row, column] = _alias_cell(0.0, 0, labels[column] if height[column] > 0 else tallest)
+            table[row, column] = _alias_entry(0.0, 0, labels[column] if height[column] > 0 else tallest)
         while short and tall:
             column, donor = short.pop(), tall[-1]
-            table[row, column] = _alias_cell(height[column], labels[column], labels[donor])
+            table[row, column] = _alias_entry(height[column], labels[column], labels[donor])
             height[donor] -= 1 - height[column]
             if height[donor] < 1:
                 short.append(tall.pop())

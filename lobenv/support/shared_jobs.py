@@ -24,7 +24,7 @@ class Job(NamedTuple):
     number: int
     members: int
     claims: NDArray[np.int64]  # one for each chunk, and then the count of finished chunks
-    latest: NDArray[np.int64]  # the number of the crew's newest job
+    latest: NDArray[np.int64]  # the number of the newest job
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -87,7 +87,7 @@ def depart(job: Job, member: int) -> bool:
     return False
 
 
-class Crew:
+class JobSharer:
     """Runs `work(job, member, *arguments)`, a kernel built from the functions above. The caller is member 0."""
 
     def __init__(self, work: Callable[..., bool], members: int, chunks: int, *example_arguments: Any) -> None:

@@ -1,10 +1,10 @@
-"""Tables for people, in a form that both a terminal and a page can show."""
+"""MarketArrays for people, in a form that both a terminal and a page can show."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     """Cells of text. The first `labels` columns are aligned left, and the others right."""
 
     header: Sequence[str]

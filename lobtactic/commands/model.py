@@ -26,7 +26,7 @@ def solve(
     """Find the optimum, and the exact value of each baseline."""
     import agents
     import exact
-    from lobenv.support.text import Table, number
+    from lobenv.support.text import TextTable, number
 
     loaded = load(config, overrides)
     check_free([out] if out else [], overwrite)
@@ -40,7 +40,7 @@ def solve(
     content |= {"error": solution.error, "truncation_error": solution.truncation_error}
     rows = [(name, number(value, 8), number(solution.value - value, 8)) for name, value in values.items()]
     heading = f"{solution.states:,} states, {loaded.task.grid_size:,} grid times, estimated error {solution.error:.0e}"
-    paragraphs: list[object] = [heading, Table(("policy", "value", "regret"), rows)]
+    paragraphs: list[object] = [heading, TextTable(("policy", "value", "regret"), rows)]
     if scheme != "exact":
         paragraphs.append(f"The optimum is that of the scheme {scheme}. The baselines are evaluated exactly.")
     if any_time:
@@ -54,13 +54,13 @@ def _grid_table(title: str, grid: Any) -> str:
     """A few sizes of each queue, closer together where the queue is short."""
     import numpy as np
 
-    from lobenv.support.text import Table, number
+    from lobenv.support.text import TextTable, number
 
     sizes = np.arange(1, len(grid) + 1)
     if len(grid) > _SIZES_SHOWN + 2:
         sizes = np.unique(np.rint(np.geomspace(1, len(grid), _SIZES_SHOWN + 1)).astype(int))
     rows = [(str(bid), *(number(grid[bid - 1, ask - 1]) for ask in sizes)) for bid in sizes]
-    return f"{title}\n{Table(('bid / ask', *map(str, sizes)), rows)}"
+    return f"{title}\n{TextTable(('bid / ask', *map(str, sizes)), rows)}"
 
 
 def market(
@@ -74,7 +74,7 @@ def market(
 ) -> None:
     """Describe the book with no agent in it."""
     import lobenv
-    from lobenv.support.text import Table
+    from lobenv.support.text import TextTable
 
     analysis = lobenv.analyse_market(load(config, overrides))
     grids = {
@@ -97,7 +97,7 @@ def market(
         content,
         *(_grid_table(title, grid) for title, grid in grids.values()),
         f"The book forgets its start at a rate of {rate:.4g} a second (rho = {math.exp(-rate):.4g} in Theorem 1).",
-        Table(("the paper's assumption", "met", "why"), assumptions, labels=3),
+        TextTable(("the paper's assumption", "met", "why"), assumptions, labels=3),
     )
 
 

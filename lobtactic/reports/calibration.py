@@ -12,7 +12,7 @@ from lobenv import Config, analyse_market
 from lobenv.config.schema import ORDER_KINDS
 from lobenv.data import Calibration, Events
 from lobenv.data.calibration.diagnostics import IMBALANCE_EDGES, LATER_EVENTS, Evidence, Pair
-from lobenv.support.text import Table
+from lobenv.support.text import TextTable
 from lobtactic.figures.drawing import BLUE, GREEN, GREY, ORANGE, RED, draw_long_run_move, panels, queue_grid
 from lobtactic.reports.calibration_tables import describe_data, fit_table, skipped_tables
 from lobtactic.reports.page import Page
@@ -54,7 +54,7 @@ def calibration_page(events: Events, fit: Calibration, config: Config) -> Page:
         "likelihood chose the numbers; 0 marks a part that needed none."
     )
     strengths = [(part.replace("_", " "), f"{strength:,g}") for part, strength in fit.strengths.items()]
-    return page.table(Table(("part of the fit", "strength"), strengths))
+    return page.table(TextTable(("part of the fit", "strength"), strengths))
 
 
 def _imbalance(evidence: Evidence) -> Figure:

@@ -5,7 +5,7 @@ from zoneinfo import ZoneInfo
 
 from lobenv import Config
 from lobenv.data import Calibration, Events
-from lobenv.support.text import Table
+from lobenv.support.text import TextTable
 
 
 def describe_data(events: Events) -> str:
@@ -15,7 +15,7 @@ def describe_data(events: Events) -> str:
     return f"{len(events):,} events{name}, {first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M} ({events.timezone})"
 
 
-def fit_table(fit: Calibration, config: Config) -> Table:
+def fit_table(fit: Calibration, config: Config) -> TextTable:
     market, task = config.market, config.task
     orders = ", ".join(f"{count:,} {kind}" for kind, count in fit.orders.items())
     rows = [
@@ -28,10 +28,10 @@ def fit_table(fit: Calibration, config: Config) -> Table:
         ("task", f"{task.side} {task.quantity} in {task.horizon:g} s, deciding every {task.interval:g} s"),
         ("benchmark", task.benchmark),
     ]
-    return Table(("fit", ""), rows, labels=2)
+    return TextTable(("fit", ""), rows, labels=2)
 
 
-def skipped_tables(events: Events) -> list[Table]:
+def skipped_tables(events: Events) -> list[TextTable]:
     """One table, or none if nothing was skipped."""
     rows = [(reason.replace("_", " "), f"{count:,}") for reason, count in events.skipped.items()]
-    return [Table(("not order flow", "count"), rows)] if rows else []
+    return [TextTable(("not order flow", "count"), rows)] if rows else []

@@ -8,7 +8,7 @@ from agents.evaluation.comparison import RESULTS_VERSION
 from exact import RegretSplit
 from lobenv import Config
 from lobenv.support.archive import save_json
-from lobenv.support.text import Table, number
+from lobenv.support.text import TextTable, number
 from lobtactic import figures
 from lobtactic.figures.policies import checked_view
 from lobtactic.reports.page import Page, save_csv, save_png
@@ -59,7 +59,7 @@ def _verdict(name: str, comparison: Comparison) -> str:
     )
 
 
-def _costliest(split: RegretSplit, with_gain: bool) -> Table:
+def _costliest(split: RegretSplit, with_gain: bool) -> TextTable:
     def row(state: dict[str, Any]) -> list[str]:
         place = (
             f"{state['ahead']} ahead, {state['behind']} behind" if state["resting"] else f"out, {state['ahead']} there"
@@ -76,7 +76,7 @@ def _costliest(split: RegretSplit, with_gain: bool) -> Table:
         ]
 
     header = ["main mistake", "own queue", "opposite queue", "lots left", *(["gain so far"] if with_gain else [])]
-    return Table([*header, "mean time left (s)", "visits an episode", "regret"], list(map(row, split.costliest)), 2)
+    return TextTable([*header, "mean time left (s)", "visits an episode", "regret"], list(map(row, split.costliest)), 2)
 
 
 def _add_policy_maps(page: Page, comparison: Comparison, view: View, out: Path) -> None:

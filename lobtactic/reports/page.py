@@ -10,7 +10,7 @@ from typing import Any, Self
 from matplotlib.figure import Figure
 
 from lobenv.support.files import PathLike, atomic_write, write_text
-from lobenv.support.text import Table
+from lobenv.support.text import TextTable
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 1040px; margin: 2em auto;
@@ -68,7 +68,7 @@ class Page:
     def warning(self, text: str) -> Self:
         return self._add(f'<p class="warning">{escape(text)}</p>')
 
-    def table(self, table: Table) -> Self:
+    def table(self, table: TextTable) -> Self:
         def line(tag: str, cells: Sequence[str]) -> str:
             styles = [' class="label"' if column < table.labels else "" for column in range(len(cells))]
             return "".join(f"<{tag}{style}>{escape(cell)}</{tag}>" for style, cell in zip(styles, cells, strict=True))

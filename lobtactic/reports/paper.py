@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from lobenv.model.rules import ACTION_NAMES
 from lobenv.support.archive import save_json, stamped
-from lobenv.support.text import Table, number
+from lobenv.support.text import TextTable, number
 from lobtactic.figures.drawing import (
     ACTION_COLOURS,
     BLUE,
@@ -108,7 +108,7 @@ _SECTIONS: dict[str, tuple[Callable[[Any], Figure], str, str]] = {
 FILES = (PAGE, _NUMBERS, *(f"{name}.png" for name in _SECTIONS))
 
 
-def tables(results: dict[str, Any]) -> dict[str, Table]:
+def tables(results: dict[str, Any]) -> dict[str, TextTable]:
     regions = [
         (
             reading["unit"],
@@ -127,8 +127,8 @@ def tables(results: dict[str, Any]) -> dict[str, Table]:
     ]
     schemes.append(("at any time", "", number(latency["any_time"]["value"], 6), ""))
     return {
-        "gain_against_imbalance": Table(("c in", "lots ahead", "first action, as the imbalance rises"), regions, 3),
-        "price_of_latency": Table(("optimal value by", *ends, "order"), schemes),
+        "gain_against_imbalance": TextTable(("c in", "lots ahead", "first action, as the imbalance rises"), regions, 3),
+        "price_of_latency": TextTable(("optimal value by", *ends, "order"), schemes),
     }
 
 

@@ -5,14 +5,14 @@ from typing import Any
 
 from agents.sweeps.running import SUMMARY_FILE, SUMMARY_VERSION
 from lobenv.support.archive import save_json
-from lobenv.support.text import Table, number
+from lobenv.support.text import TextTable, number
 from lobtactic.reports.page import save_csv
 
 FILES = (SUMMARY_FILE, "summary.csv")
 _MEASURES = {"regret": 4, "gap_closed": 3, "sampled_gap_closed": 3}  # digits shown
 
 
-def table(summary: dict[str, Any]) -> Table:
+def table(summary: dict[str, Any]) -> TextTable:
     def cell(measure: dict[str, Any], digits: int) -> str:
         bounds = [number(bound, digits) for bound in measure["interval"] or ()]
         return number(measure["median"], digits) + (f" [{', '.join(bounds)}]" if bounds else "")
@@ -27,7 +27,7 @@ def table(summary: dict[str, Any]) -> Table:
         )
         for group in summary["groups"]
     ]
-    return Table(("config", "learner", "steps", "seeds", *(key.replace("_", " ") for key in _MEASURES)), rows, 2)
+    return TextTable(("config", "learner", "steps", "seeds", *(key.replace("_", " ") for key in _MEASURES)), rows, 2)
 
 
 def write(summary: dict[str, Any], out: Path) -> None:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from lobenv.config.schema import ORDER_KINDS, Config
 from lobenv.data.calibration.orders import trace_orders
-from lobenv.data.reading.columns import SECOND
+from lobenv.data.reading.cells import SECOND
 from lobenv.data.reading.event_table import Events
 from lobenv.data.replay.recording import default_markout, moves_per_second
 from lobenv.data.tape import ASK, BID, make_tape

@@ -102,11 +102,11 @@ def calibrate(
     lot_size, max_queue = _choose_lots(tape, seconds, lot_size, max_queue)
     capped_share = tape.share_over_cap(seconds, lot_size, max_queue)
 
-    path, folds = trace_orders(tape, spread, lot_size, max_queue), folds_of(len(seconds))
-    depletions = path.orders[path.orders["move"] != NO_MOVE]
+    trace, folds = trace_orders(tape, spread, lot_size, max_queue), folds_of(len(seconds))
+    depletions = trace.orders[trace.orders["move"] != NO_MOVE]
     moves = int(np.count_nonzero(depletions["move"]))
-    _check_amount(len(path.orders), len(depletions), seconds.sum(), doubts)
-    counts, exposure = tally(path, seconds, folds, max_queue)
+    _check_amount(len(trace.orders), len(depletions), seconds.sum(), doubts)
+    counts, exposure = tally(trace, seconds, folds, max_queue)
     _check_cap(exposure, capped_share, lot_size, doubts)
 
     by_kind = {kind: counts[ACTION_NAMES.index(kind)] for kind in ORDER_KINDS}

@@ -27,7 +27,7 @@ TRACED_ORDER = np.dtype(
 )
 
 
-class Path(NamedTuple):
+class OrderTrace(NamedTuple):
     """The orders in turn, and the lots `[side, row]` after each row of the tape: 0 during a regeneration."""
 
     orders: NDArray[Any]
@@ -43,32 +43,32 @@ class _Tracer(NamedTuple):
     recorded: NDArray[np.int64]
 
 
-def trace_orders(tape: Tape, spread: int, lot_size: float, max_queue: int) -> Path:
+def trace_orders(tape: Tape, spread: int, lot_size: float, max_queue: int) -> OrderTrace:
     # A row gives each side at most a market order and one other.
     orders = np.empty(2 * len(tape.time) + np.count_nonzero(tape.traded), TRACED_ORDER)
     tracer = _Tracer(lot_size, max_queue, np.zeros(2, np.int64), np.zeros(2), orders, np.zeros(1, np.int64))
     lots = np.zeros(tape.size.shape, np.int16)
     _trace(tape, spread, tracer, lots)
-    return Path(orders[: tracer.recorded[0]], lots)
+    return OrderTrace(orders[: tracer.recorded[0]], lots)
 
 
-def tally(path: Path, seconds: Array, folds: NDArray[np.int8], max_queue: int) -> tuple[Array, Array]:
+def tally(trace: OrderTrace, seconds: Array, folds: NDArray[np.int8], max_queue: int) -> tuple[Array, Array]:
     """Orders as `[kind, fold, same - 1, other - 1, size - 1]`, and the seconds in each `[fold, same - 1, other - 1]`.
 
     Both sides feed one table, so a second in a book counts once as the bid sees it and once as the ask does.
     """
     exposure = np.zeros((FOLDS, max_queue, max_queue))
     counts = np.zeros((len(ACTION_NAMES), *exposure.shape, max_queue))
-    _tally(path, seconds, folds, counts, exposure)
+    _tally(trace, seconds, folds, counts, exposure)
     return counts, exposure + exposure.swapaxes(1, 2)
 
 
 @kernel
-def _tally(path: Path, seconds: Any, folds: Any, counts: Any, exposure: Any) -> None:
+def _tally(trace: OrderTrace, seconds: Any, folds: Any, counts: Any, exposure: Any) -> None:
     for row in range(len(seconds)):
         if seconds[row] > 0:
-            exposure[folds[row], path.lots[BID, row] - 1, path.lots[ASK, row] - 1] += seconds[row]
-    for order in path.orders:  # each goes to the fold of the wait that it ended
+            exposure[folds[row], trace.lots[BID, row] - 1, trace.lots[ASK, row] - 1] += seconds[row]
+    for order in trace.orders:  # each goes to the fold of the wait that it ended
         counts[order.kind, folds[order.row - 1], order.same - 1, order.other - 1, order.size - 1] += 1
 
 

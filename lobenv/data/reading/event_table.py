@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from lobenv.data.reading.columns import SECOND
+from lobenv.data.reading.cells import SECOND
 from lobenv.data.reading.feed import Quotes, Status, Trades
 from lobenv.data.reading.trade_matching import Updates, credit_trades
 

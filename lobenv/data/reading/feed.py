@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import polars as pl
 
-from lobenv.data.reading.columns import SECOND, Cells
+from lobenv.data.reading.cells import SECOND, Cells
 from lobenv.support.errors import InputError
 
 NEW_YORK = "America/New_York"

@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from lobenv.data.reading.columns import SECOND
+from lobenv.data.reading.cells import SECOND
 from lobenv.support.errors import InputError
 
 _DAY = 86_400

@@ -1,4 +1,4 @@
-"""A CSV or Parquet file as rows and columns, however it was saved. Cells get their meaning in `columns`."""
+"""A CSV or Parquet file as rows and columns, however it was saved. Cells get their meaning in `cells`."""
 
 import csv
 import io
@@ -25,7 +25,7 @@ Wanted = Mapping[int, type[pl.DataType]]
 
 
 @dataclass(frozen=True)
-class Table:
+class RawTable:
     """A rectangle of cells.
 
     `header` is the plain names of the columns, or empty. `first` is the first row of data, as text. `lines` is each
@@ -49,7 +49,7 @@ def is_number_like(cell: str) -> bool:
     return _NUMBER_LIKE.fullmatch(cell) is not None
 
 
-def open_table(content: Content, known_names: Collection[str]) -> Table:
+def open_table(content: Content, known_names: Collection[str]) -> RawTable:
     """Find the table in a file. Of several rows above the data, the header is the one with most `known_names`."""
     if content.data.startswith(b"PAR1"):
         return _open_parquet(content)
@@ -96,10 +96,10 @@ def open_table(content: Content, known_names: Collection[str]) -> Table:
         line = start + 1 + body.count(b"\n", 0, max(body.find(b'"'), 0))
         raise InputError(f"{label}, row {line} or later: a quotation mark is out of place. Save the file as CSV again.")
 
-    return Table(label, tuple(header[skip:end]), tuple(first[skip:end]), lines, separator, load)
+    return RawTable(label, tuple(header[skip:end]), tuple(first[skip:end]), lines, separator, load)
 
 
-def _open_parquet(content: Content) -> Table:
+def _open_parquet(content: Content) -> RawTable:
     try:
         frame = pl.read_parquet(io.BytesIO(content.data))
         first = tuple(str(column[0]) if column.dtype.is_numeric() else "" for column in frame if len(column))
@@ -109,7 +109,9 @@ def _open_parquet(content: Content) -> Table:
         raise InputError(f"{content.label} has no rows. Export it again.")
     header = tuple(map(plain_name, frame.columns))
     lines = np.arange(1, frame.height + 1)
-    return Table(content.label, header, first, lines, "", lambda wanted: [frame.to_series(index) for index in wanted])
+    return RawTable(
+        content.label, header, first, lines, "", lambda wanted: [frame.to_series(index) for index in wanted]
+    )
 
 
 def _as_utf8(content: Content) -> bytes:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import polars as pl
 
-from lobenv.data.reading.columns import SECOND, TIME_UNITS
+from lobenv.data.reading.cells import SECOND, TIME_UNITS
 from lobenv.data.reading.event_table import Events, build_table
 from lobenv.data.reading.feed import Feed, Options, OtherInstruments, list_names
 from lobenv.data.reading.hours import check_timezone, parse_hours, window_edges
@@ -102,7 +102,7 @@ def _nanoseconds(name: str, seconds: float) -> int:
 
 def _read_feeds(files: list[Path], options: Options, skipped: Counter[str]) -> tuple[list[Feed], tuple[str, ...]]:
     """Return the feeds of the chosen instrument, and the files that hold them."""
-    feeds, halves, others, sources = [], [], [], {}
+    feeds, lobster_files, others, sources = [], [], [], {}
     with ThreadPoolExecutor(_FILES_AT_ONCE) as pool:
         results = pool.map(lambda path: [_read_content(content, options) for content in unpack(path)], files)
         for path, parts in zip(files, results, strict=True):
@@ -114,16 +114,16 @@ def _read_feeds(files: list[Path], options: Options, skipped: Counter[str]) -> t
                     skipped["other_instruments"] += part.rows
                 else:
                     sources[path] = str(path)
-                    halves += [part] if isinstance(part, lobster.Half) else []
+                    lobster_files += [part] if isinstance(part, lobster.LobsterFile) else []
                     feeds += [part] if isinstance(part, Feed) else []
     if others and not sources:
         raise InputError(f"instrument is {options.instrument!r}, but the files hold {list_names(others)}. Choose one.")
     if not sources:
         raise InputError(f"{files[0]} unpacks to nothing. Give a day that has data.")
-    return feeds + lobster.join_halves(halves), tuple(sources.values())
+    return feeds + lobster.pair_files(lobster_files), tuple(sources.values())
 
 
-def _read_content(content: Content, options: Options) -> Feed | lobster.Half | OtherInstruments | None:
+def _read_content(content: Content, options: Options) -> Feed | lobster.LobsterFile | OtherInstruments | None:
     if not content.data:
         return None  # how Tardis delivers a day without data
     try:
@@ -136,7 +136,7 @@ def _read_content(content: Content, options: Options) -> Feed | lobster.Half | O
         return (
             databento.read_table(table, options)
             or lean.read_table(content, table, options)
-            or lobster.read_half(content, table, options)
+            or lobster.read_file(content, table, options)
             or named_columns.read_table(content, table, options)
         )
     except OtherInstruments as others:

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from lobenv.config.loading import ConfigLike, load_config
 from lobenv.config.utility import apply_utility
-from lobenv.data.reading.columns import SECOND
+from lobenv.data.reading.cells import SECOND
 from lobenv.data.reading.event_table import Events
 from lobenv.data.reading.read import read_events
-from lobenv.data.replay.recording import Plays, Recording
+from lobenv.data.replay.recording import Episodes, Recording
 from lobenv.envs.rendering import RENDER_MODES, checked_render_mode, render
 from lobenv.envs.single import checked_action, describe_fills
 from lobenv.model.observation import observation_space
@@ -64,15 +64,15 @@ class LOBReplayEnv(gym.Env[NDArray[np.float32], Any]):
         self.action_space = gym.spaces.Discrete(3)
         events = data if isinstance(data, Events) else read_events(data)
         self._recording = Recording(self.config, events, markout, logs_fills=True)
-        self._plays: Plays | None = None
+        self._episodes: Episodes | None = None
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[NDArray[np.float32], dict[str, Any]]:
         super().reset(seed=checked_seed(seed))
         time = self._start_time(options or {})
-        self._plays = self._recording.begin(np.array([time]), self.config.task.side == "sell")
-        return self._recording.observe(self._plays)[0], {"start_time": time}
+        self._episodes = self._recording.begin(np.array([time]), self.config.task.side == "sell")
+        return self._recording.observe(self._episodes)[0], {"start_time": time}
 
     def _start_time(self, options: dict[str, Any]) -> int:
         recording = self._recording
@@ -90,30 +90,32 @@ class LOBReplayEnv(gym.Env[NDArray[np.float32], Any]):
         return int(time)
 
     def step(self, action: int) -> tuple[NDArray[np.float32], float, bool, bool, dict[str, Any]]:
-        plays, recording = self._plays, self._recording
-        if plays is None or plays["left"][0] == 0:
-            raise ResetNeeded(f"step() {'before reset()' if plays is None else 'after the end'}. Call reset() first.")
-        decided_at = plays["elapsed"][0]
-        recording.step(plays, np.zeros(1, np.int64), np.array([checked_action(action)]))
-        play, fills = plays[0], recording.fills(plays[0])
+        episodes, recording = self._episodes, self._recording
+        if episodes is None or episodes["left"][0] == 0:
+            raise ResetNeeded(
+                f"step() {'before reset()' if episodes is None else 'after the end'}. Call reset() first."
+            )
+        decided_at = episodes["elapsed"][0]
+        recording.step(episodes, np.zeros(1, np.int64), np.array([checked_action(action)]))
+        episode, fills = episodes[0], recording.fills(episodes[0])
         lots = np.bincount(fills["reason"], fills["lots"], len(FILL_REASONS)).astype(float)
         info: dict[str, Any] = dict(zip(_LOTS_BY_REASON, lots.tolist(), strict=True)) | {
             "fills": describe_fills(fills.tolist()),
-            "mid": recording.terms.direction * recording.mid(plays).item(),
-            "time": int(play["elapsed"]) / SECOND,
+            "mid": recording.params.direction * recording.mid(episodes).item(),
+            "time": int(episode["elapsed"]) / SECOND,
         }
-        reward = -recording.waiting_cost(play["elapsed"] - decided_at)
-        terminated = bool(play["left"] == 0)
+        reward = -recording.waiting_cost(episode["elapsed"] - decided_at)
+        terminated = bool(episode["left"] == 0)
         if terminated:
-            gain = recording.gain(plays)
+            gain = recording.gain(episodes)
             reward += apply_utility(self.config.task, gain).item()
-            info.update(gain=gain.item(), shortfall=float(play["cash"]), execution_time=info["time"])
-            info["markout"] = recording.marked_out(plays).item()
-        return recording.observe(plays)[0], float(reward), terminated, False, info
+            info.update(gain=gain.item(), shortfall=float(episode["cash"]), execution_time=info["time"])
+            info["markout"] = recording.marked_out(episodes).item()
+        return recording.observe(episodes)[0], float(reward), terminated, False, info
 
     def render(self) -> Any:
-        if self._plays is None:
+        if self._episodes is None:
             raise ResetNeeded("render() before reset(). Call reset() first.")
-        episode = dict(zip(Book._fields, self._recording.books(self._plays).item(0), strict=True))
-        episode |= {"mid": self._recording.mid(self._plays).item(), "time": self._plays["elapsed"][0] / SECOND}
+        episode = dict(zip(Book._fields, self._recording.books(self._episodes).item(0), strict=True))
+        episode |= {"mid": self._recording.mid(self._episodes).item(), "time": self._episodes["elapsed"][0] / SECOND}
         return render(self.render_mode, self.config, episode)

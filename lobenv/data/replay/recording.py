@@ -8,18 +8,18 @@ from numpy.typing import ArrayLike, NDArray
 
 from lobenv.config.schema import Config, Market
 from lobenv.config.utility import apply_utility
-from lobenv.data.reading.columns import SECOND
+from lobenv.data.reading.cells import SECOND
 from lobenv.data.reading.event_table import Events
-from lobenv.data.replay.fills import FILL, PLAY, Setting, step_plays
+from lobenv.data.replay.fills import EPISODE, FILL, ReplayContext, step_episodes
 from lobenv.data.tape import ASK, BID, check_events, checked_positive, make_tape, round_seconds
 from lobenv.model.chain import book_chain
 from lobenv.model.observation import encode, lots_exposed
 from lobenv.model.outcomes import Books, make_books
-from lobenv.model.tables import terms_of
+from lobenv.model.tables import parameters_of
 from lobenv.policies.view import Policy, PolicyView
 from lobenv.support.errors import InputError, ModelWarning
 
-Plays = NDArray[Any]
+Episodes = NDArray[Any]
 Array = NDArray[np.float64]
 
 _LEAST_SHARE = 0.5  # of the time at the config's spread, and under its cap, below which a replay is doubted
@@ -47,11 +47,11 @@ class Recording:
         check_events(events)
         if config.task.start != "stationary":
             raise InputError("task.start names a book, but a replay starts from the recorded one. Use 'stationary'.")
-        self.config, self.terms = config, terms_of(config)
+        self.config, self.params = config, parameters_of(config)
         self.markout = default_markout(config) if markout is None else checked_positive("markout", markout)
         self.tape = make_tape(events, config.market.tick_size)
         log = np.zeros(logs_fills * (len(events) + 1), FILL)  # no step can outgrow it
-        self._setting = Setting(self.tape, self.terms, float(config.market.lot_size), log)
+        self._context = ReplayContext(self.tape, self.params, float(config.market.lot_size), log)
         self._find_starts()
 
     def _find_starts(self) -> None:
@@ -92,62 +92,68 @@ class Recording:
         row = self.tape.rows_at(np.array([time]))[0]
         return bool(time - self.tape.time[row] < self._room_before[row + 1] - self._room_before[row])
 
-    def begin(self, times: NDArray[np.int64], sells: ArrayLike) -> Plays:
-        plays = np.zeros(len(times), PLAY)
-        plays["side"], plays["start"], plays["row"] = np.where(sells, ASK, BID), times, self.tape.rows_at(times)
-        plays["left"] = self.terms.quantity * self._setting.lot_size
-        plays["arrival"] = self.mid(plays)
-        return plays
+    def begin(self, times: NDArray[np.int64], sells: ArrayLike) -> Episodes:
+        episodes = np.zeros(len(times), EPISODE)
+        episodes["side"], episodes["start"], episodes["row"] = (
+            np.where(sells, ASK, BID),
+            times,
+            self.tape.rows_at(times),
+        )
+        episodes["left"] = self.params.quantity * self._context.lot_size
+        episodes["arrival"] = self.mid(episodes)
+        return episodes
 
-    def step(self, plays: Plays, chosen: NDArray[np.int64], actions: NDArray[np.int64]) -> None:
-        step_plays(plays, chosen, actions, self._setting)
+    def step(self, episodes: Episodes, chosen: NDArray[np.int64], actions: NDArray[np.int64]) -> None:
+        step_episodes(episodes, chosen, actions, self._context)
 
-    def play(self, policy: Policy, times: NDArray[np.int64], sells: ArrayLike, seed: int) -> Plays:
+    def play(self, policy: Policy, times: NDArray[np.int64], sells: ArrayLike, seed: int) -> Episodes:
         """Whole episodes of one policy, side by side."""
-        view, generator, plays = PolicyView(policy), np.random.default_rng(seed), self.begin(times, sells)
-        while len(running := np.flatnonzero(plays["left"])):
-            self.step(plays, running, view.sample(self.observe(plays[running]), generator))
-        return plays
+        view, generator, episodes = PolicyView(policy), np.random.default_rng(seed), self.begin(times, sells)
+        while len(running := np.flatnonzero(episodes["left"])):
+            self.step(episodes, running, view.sample(self.observe(episodes[running]), generator))
+        return episodes
 
-    def fills(self, play: Any) -> NDArray[Any]:
+    def fills(self, episode: Any) -> NDArray[Any]:
         """The logged fills of a single episode's last step."""
-        return self._setting.fills[: play["fill_count"]]
+        return self._context.fills[: episode["fill_count"]]
 
-    def mid(self, plays: Plays, rows: NDArray[np.int64] | None = None) -> Array:
+    def mid(self, episodes: Episodes, rows: NDArray[np.int64] | None = None) -> Array:
         """In a buyer's terms, from the arrival mid."""
-        mid = self.tape.mid(plays["row"] if rows is None else rows)
-        return np.where(plays["side"] == BID, mid, -mid) - plays["arrival"]
+        mid = self.tape.mid(episodes["row"] if rows is None else rows)
+        return np.where(episodes["side"] == BID, mid, -mid) - episodes["arrival"]
 
-    def books(self, plays: Plays) -> Books:
+    def books(self, episodes: Episodes) -> Books:
         """The books as the agent sees them: to the nearest lot, within the cap, with a lot begun still `left`."""
-        tape, side, row, lot_size = self.tape, plays["side"], plays["row"], self._setting.lot_size
+        tape, side, row, lot_size = self.tape, episodes["side"], episodes["row"], self._context.lot_size
 
         def lots(shares: Array, least: int) -> NDArray[np.int64]:
-            return np.clip(shares / lot_size + 0.5, least, self.terms.max_queue).astype(np.int64)
+            return np.clip(shares / lot_size + 0.5, least, self.params.max_queue).astype(np.int64)
 
-        left = np.ceil(plays["left"] / lot_size - 1e-10).astype(np.int64)
-        rests = plays["resting"] > 0
-        alone = rests & (np.where(side == BID, 1, -1) * tape.price[side, row] < plays["price"])
+        left = np.ceil(episodes["left"] / lot_size - 1e-10).astype(np.int64)
+        rests = episodes["resting"] > 0
+        alone = rests & (np.where(side == BID, 1, -1) * tape.price[side, row] < episodes["price"])
         own = lots(tape.size[side, row], 1) * ~alone
-        ahead = np.where(rests & (plays["behind"] > 0), np.minimum(lots(plays["ahead"], 0), own), own)
+        ahead = np.where(rests & (episodes["behind"] > 0), np.minimum(lots(episodes["ahead"], 0), own), own)
         return make_books(ahead, left * rests, own - ahead, lots(tape.size[1 - side, row], 1), left)
 
-    def observe(self, plays: Plays) -> NDArray[np.float32]:
-        gain = lots_exposed(plays["left"] / self._setting.lot_size, self.terms) * self.mid(plays) - plays["cash"]
-        time_left = np.maximum(self.terms.horizon - plays["elapsed"] / SECOND, 0)
-        return encode(self.config, self.books(plays), time_left, gain)
+    def observe(self, episodes: Episodes) -> NDArray[np.float32]:
+        gain = (
+            lots_exposed(episodes["left"] / self._context.lot_size, self.params) * self.mid(episodes) - episodes["cash"]
+        )
+        time_left = np.maximum(self.params.horizon - episodes["elapsed"] / SECOND, 0)
+        return encode(self.config, self.books(episodes), time_left, gain)
 
-    def marked_out(self, plays: Plays) -> Array:
+    def marked_out(self, episodes: Episodes) -> Array:
         """Of ended episodes: the lots at the mid `markout` seconds after the last fill, less the cash paid."""
-        later = self.tape.rows_at(plays["start"] + plays["elapsed"] + round(self.markout * SECOND))
-        return self.terms.quantity * self.mid(plays, later) - plays["cash"]
+        later = self.tape.rows_at(episodes["start"] + episodes["elapsed"] + round(self.markout * SECOND))
+        return self.params.quantity * self.mid(episodes, later) - episodes["cash"]
 
-    def gain(self, plays: Plays) -> Array:
+    def gain(self, episodes: Episodes) -> Array:
         """Of ended episodes. The marked-out mid stands in for the long-run price, which no tape shows."""
-        return self.marked_out(plays) if self.terms.long_run else -plays["cash"]
+        return self.marked_out(episodes) if self.params.long_run else -episodes["cash"]
 
     def waiting_cost(self, nanoseconds: Any) -> Any:
-        return self.terms.waiting_cost * self.terms.quantity * nanoseconds / SECOND
+        return self.params.waiting_cost * self.params.quantity * nanoseconds / SECOND
 
-    def returns(self, plays: Plays) -> Array:
-        return apply_utility(self.config.task, self.gain(plays)) - self.waiting_cost(plays["elapsed"])
+    def returns(self, episodes: Episodes) -> Array:
+        return apply_utility(self.config.task, self.gain(episodes)) - self.waiting_cost(episodes["elapsed"])

@@ -143,7 +143,7 @@ def test_a_damaged_dict_is_refused_or_runs(data):
             config.task.horizon < 10
             and config.task.grid_size < 10
             and config.task.quantity < 10
-            and env._batch.tables.mean_wait.min() > 0.01
+            and env._batch.arrays.mean_wait.min() > 0.01
         ):
             assert math.isfinite(exact.solve(config).value)
 

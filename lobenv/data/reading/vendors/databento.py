@@ -6,9 +6,9 @@ import databento_dbn
 import numpy as np
 import polars as pl
 
-from lobenv.data.reading.columns import SECOND, Cells
+from lobenv.data.reading.cells import SECOND, Cells
 from lobenv.data.reading.feed import BUY, SELL, UNKNOWN, Feed, Options, Quotes, Status, Trades, keep_one_instrument
-from lobenv.data.reading.raw_table import Table, plain_name
+from lobenv.data.reading.raw_table import RawTable, plain_name
 from lobenv.data.reading.unpacking import Content
 from lobenv.support.errors import InputError
 
@@ -31,7 +31,7 @@ _CLOCK_TOLERANCE = 60 * SECOND
 _DBN_PREFIX = 8  # "DBN", the version, and the length of the metadata
 
 
-def read_table(table: Table, options: Options) -> Feed | None:
+def read_table(table: RawTable, options: Options) -> Feed | None:
     """Read the table if its header or its shape is Databento's."""
     header, width = table.header, len(table.first)
     if not header and (width in _WIDTHS or width - 1 in _WIDTHS) and table.first[5].upper() in _IS_TRADE:

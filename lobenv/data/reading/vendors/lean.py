@@ -5,7 +5,7 @@ from collections import Counter
 
 import numpy as np
 
-from lobenv.data.reading.columns import SECOND, TIME_UNITS, Cells
+from lobenv.data.reading.cells import SECOND, TIME_UNITS, Cells
 from lobenv.data.reading.feed import (
     NEW_YORK,
     UNKNOWN,
@@ -19,7 +19,7 @@ from lobenv.data.reading.feed import (
     in_order,
     new_york_times,
 )
-from lobenv.data.reading.raw_table import Table, is_number_like
+from lobenv.data.reading.raw_table import RawTable, is_number_like
 from lobenv.data.reading.unpacking import Content
 from lobenv.support.errors import InputError
 
@@ -31,7 +31,7 @@ _OFF_EXCHANGE = "D"
 _REGULAR_HOURS = "09:30-16:00"
 
 
-def read_table(content: Content, table: Table, options: Options) -> Feed | None:
+def read_table(content: Content, table: RawTable, options: Options) -> Feed | None:
     """Read the table if its shape is Lean's."""
     columns = {8: _QUOTE_COLUMNS, 6: _TRADE_COLUMNS}.get(len(table.first))
     if columns is None or (table.header and table.header[-1] != "suspicious"):

@@ -7,7 +7,7 @@ from datetime import date
 
 import numpy as np
 
-from lobenv.data.reading.columns import SECOND, Cells
+from lobenv.data.reading.cells import SECOND, Cells
 from lobenv.data.reading.feed import (
     NEW_YORK,
     Feed,
@@ -20,7 +20,7 @@ from lobenv.data.reading.feed import (
     in_order,
     new_york_times,
 )
-from lobenv.data.reading.raw_table import Table, is_number_like
+from lobenv.data.reading.raw_table import RawTable, is_number_like
 from lobenv.data.reading.unpacking import Content
 from lobenv.support.errors import InputError
 
@@ -36,7 +36,7 @@ _TOLERATED_MISMATCH = 0.01
 
 
 @dataclass(frozen=True)
-class Half:
+class LobsterFile:
     """One file of a pair. The two have the same `pair`."""
 
     cells: Cells
@@ -47,7 +47,7 @@ class Half:
         return "ask" in self.cells
 
 
-def read_half(content: Content, table: Table, options: Options) -> Half | None:
+def read_file(content: Content, table: RawTable, options: Options) -> LobsterFile | None:
     """Read the table if its name or its shape is LOBSTER's."""
     name, row = content.name.lower(), table.first
     if len(row) in (6, 7) and ("message" in name or _looks_like_message(row)):
@@ -62,25 +62,25 @@ def read_half(content: Content, table: Table, options: Options) -> Half | None:
     ticker = check_instrument(named[1] if named else "", options, len(table.lines))
     day = date_in_name(table.label, named[2]) if named else _UNDATED
     stem = re.sub(r"messages?|order_?books?|\.[a-z].*", "", name[named.end() :] if named else name)
-    return Half(Cells.load(table, columns), (str(content.path.parent.absolute() / stem), ticker, day))
+    return LobsterFile(Cells.load(table, columns), (str(content.path.parent.absolute() / stem), ticker, day))
 
 
-def join_halves(halves: list[Half]) -> list[Feed]:
+def pair_files(files: list[LobsterFile]) -> list[Feed]:
     """Pair the files by folder and name; those left over, by ticker and day."""
-    by_name: dict[tuple, list[Half]] = defaultdict(list)
-    pairs: dict[tuple, list[Half]] = defaultdict(list)
-    for half in halves:
-        by_name[half.pair].append(half)
+    by_name: dict[tuple, list[LobsterFile]] = defaultdict(list)
+    pairs: dict[tuple, list[LobsterFile]] = defaultdict(list)
+    for file in files:
+        by_name[file.pair].append(file)
     for key, group in by_name.items():
         pairs[key if len(group) == 2 else key[1:]] += group
     feeds = []
     for group in pairs.values():
-        if sorted(half.is_book for half in group) != [False, True]:
+        if sorted(file.is_book for file in group) != [False, True]:
             raise InputError(
-                f"{', '.join(half.cells.label for half in group)}: LOBSTER data needs one message file and one "
+                f"{', '.join(file.cells.label for file in group)}: LOBSTER data needs one message file and one "
                 "orderbook file for each ticker and day. Give both, once, under the vendor's names."
             )
-        messages, book = sorted(group, key=lambda half: half.is_book)
+        messages, book = sorted(group, key=lambda file: file.is_book)
         feeds.append(_join(messages.cells, book.cells, *messages.pair[1:]))
     return feeds
 
@@ -89,7 +89,7 @@ def _looks_like_message(row: tuple[str, ...]) -> bool:
     return re.fullmatch(r"\d{1,5}([.,]\d+)?;[1-7];\d+;\d+;-?\d+;-?1", ";".join(row[:6])) is not None
 
 
-def _looks_like_book(table: Table, name: str) -> bool:
+def _looks_like_book(table: RawTable, name: str) -> bool:
     if table.header and re.search("time|date|^ts", " ".join(table.header)):
         return False
     return "orderbook" in name or (not table.header and all(map(is_number_like, table.first)))

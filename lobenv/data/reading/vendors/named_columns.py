@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from lobenv.data.reading.columns import Cells
+from lobenv.data.reading.cells import Cells
 from lobenv.data.reading.feed import (
     BUY,
     SELL,
@@ -19,7 +19,7 @@ from lobenv.data.reading.feed import (
     check_instrument,
     keep_one_instrument,
 )
-from lobenv.data.reading.raw_table import Table, is_number_like, plain_name
+from lobenv.data.reading.raw_table import RawTable, is_number_like, plain_name
 from lobenv.data.reading.unpacking import Content
 from lobenv.support.errors import InputError
 
@@ -74,7 +74,7 @@ def check_columns(columns: Mapping[str, str] | None) -> dict[str, str]:
     return dict(columns)
 
 
-def read_table(content: Content, table: Table, options: Options) -> Feed:
+def read_table(content: Content, table: RawTable, options: Options) -> Feed:
     """Read a table of quotes or of trades, or say which columns it lacks."""
     positions = _find_columns(table, options.columns)
     cells = Cells.load(table, positions, words=_WORDS, exact="time")
@@ -109,7 +109,7 @@ def _time_order(time: np.ndarray) -> np.ndarray:
     return np.argsort(time, kind="stable")
 
 
-def _find_columns(table: Table, given: Mapping[str, str]) -> dict[str, int]:
+def _find_columns(table: RawTable, given: Mapping[str, str]) -> dict[str, int]:
     header = table.header or _vendor_header(table)
 
     def find(field: str) -> int | None:
@@ -137,7 +137,7 @@ def _find_columns(table: Table, given: Mapping[str, str]) -> dict[str, int]:
     return {field: found[field] for field in (*required, *optional) if field in found}
 
 
-def _vendor_header(table: Table) -> tuple[str, ...]:
+def _vendor_header(table: RawTable) -> tuple[str, ...]:
     kinds = "".join(
         "n" if not cell or is_number_like(cell) else "b" if cell.lower() in ("true", "false") else "w"
         for cell in table.first

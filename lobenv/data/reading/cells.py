@@ -6,7 +6,7 @@ from typing import NoReturn
 import numpy as np
 import polars as pl
 
-from lobenv.data.reading.raw_table import Table
+from lobenv.data.reading.raw_table import RawTable
 from lobenv.support.errors import InputError
 
 SECOND = 10**9
@@ -34,7 +34,9 @@ class Cells:
         self._numeric: Collection[str] = ()
 
     @classmethod
-    def load(cls, table: Table, positions: Mapping[str, int], words: Collection[str] = (), exact: str = "") -> "Cells":
+    def load(
+        cls, table: RawTable, positions: Mapping[str, int], words: Collection[str] = (), exact: str = ""
+    ) -> "Cells":
         """Load columns as numbers, but for `words`, and for `exact`, a time with more digits than a float holds."""
         wanted: dict[int, type[pl.DataType]] = {}
         for name, position in positions.items():
