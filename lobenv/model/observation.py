@@ -12,7 +12,7 @@ from lobenv.config.loading import ConfigLike, load_config
 from lobenv.config.schema import Config
 from lobenv.model.rules import Book, Parameters, exposure, limit_edge, read_book
 from lobenv.model.tables import parameters_of
-from lobenv.support.compiling import kernel
+from lobenv.support.compiling import kernel, uncompiled
 from lobenv.support.errors import InputError
 
 AHEAD, BEHIND, OWN_LOTS, OPPOSITE_LOTS, IMBALANCE, RESTING, LEFT, TIME_LEFT, URGENCY, GAIN = range(10)
@@ -90,12 +90,12 @@ def encode(config: Config, books: NDArray[Any], time_left: ArrayLike, gain: Arra
 
 def limit_earnings(left: Any, params: Parameters) -> Any:
     """The part of the gain so far that limit fills earned. The rest, from price moves, is a whole number of ticks."""
-    return (params.quantity - left) * limit_edge.py_func(params)  # type: ignore[attr-defined]
+    return (params.quantity - left) * uncompiled(limit_edge)(params)
 
 
 def lots_exposed(left: Any, params: Parameters) -> Any:
     """`exposure`, for arrays."""
-    return exposure.py_func(left, params)  # type: ignore[attr-defined]
+    return uncompiled(exposure)(left, params)
 
 
 def decode(config: ConfigLike, obs: ArrayLike) -> State:

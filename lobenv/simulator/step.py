@@ -76,7 +76,7 @@ def step_episodes(
     results: Results,
     workspaces: Any,
 ) -> bool:
-    """Step the episodes, as one of the threads that share the job. One that has ended begins again instead, whatever its action.
+    """Step the episodes, as one of the threads that share the job. One that has ended begins again instead.
 
     A non-linear f is left to the caller, as it may be a Python function.
     """

@@ -168,7 +168,7 @@ def test_a_solution_comes_back_from_disk_whole(name, tmp_path, monkeypatch):
     observations = [envs.step(np.full(200, LIMIT))[0] for _ in range(2)][-1]
     np.testing.assert_array_equal(loaded.predict(observations)[0], solution.predict(observations)[0])
     kept = solution.action_values(observations)
-    monkeypatch.setattr(solution, "_KEPT_BYTES", 0)  # as for a large problem
+    monkeypatch.setattr("exact.solution._KEPT_BYTES", 0)  # as for a large problem
     np.testing.assert_array_equal(loaded.action_values(observations), kept)
     assert loaded.predict(observations[0])[0].shape == ()
     assert loaded.action_values(observations[0]).shape == (3,)
