@@ -2,10 +2,11 @@
 
 import shlex
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
+from lobtactic.commands.reading import Files, Reading, reads_data
 from lobtactic.commands.shared import (
     AsJson,
     ConfigArgument,
@@ -18,25 +19,8 @@ from lobtactic.commands.shared import (
     parse_settings,
 )
 
-if TYPE_CHECKING:
-    from lobenv.data import Events
-
 CALIBRATION_VERSION = REPLAY_VERSION = 1
 
-Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help="One instrument's data: files or folders.")]
-Hours = Annotated[str | None, typer.Option(metavar="HH:MM-HH:MM", help="The part of each day to keep.")]
-Timezone = Annotated[str | None, typer.Option(metavar="ZONE", help="The clock of --hours, as America/New_York.")]
-Instrument = Annotated[str | None, typer.Option(metavar="SYMBOL", help="The one to keep, where files hold several.")]
-Columns = Annotated[
-    list[str] | None, typer.Option("--column", metavar="FIELD=NAME", help="Your name for a column, as in bid=BidPx.")
-]
-TimeUnit = Annotated[str | None, typer.Option(metavar="UNIT", help="s, ms, us or ns, where times do not show it.")]
-TradeWindow = Annotated[
-    float | None, typer.Option(metavar="SECONDS", help="The most between a trade and its quote. [default: 0.01]")
-]
-MaxGap = Annotated[float | None, typer.Option(metavar="SECONDS", help="A longer silence is a break. [default: 600]")]
-
-_READING = ("hours", "timezone", "instrument", "time_unit", "trade_window", "max_gap")
 _UNITS = ("tick_size", "lot_size", "max_queue")
 # Keys on which the rest of a fit depends, so that they cannot be set after it.
 _SET_BEFORE_FIT = (*(f"market.{unit}" for unit in _UNITS), "task.quantity", "task.horizon")
@@ -46,29 +30,16 @@ def _given(options: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
     return {name: options[name] for name in names if options[name] is not None}
 
 
-def _read(options: dict[str, Any]) -> "Events":
-    from lobenv import InputError
-    from lobenv.data import read_events
-
-    columns = {}
-    for assignment in options["columns"] or ():
-        field, equals, name = assignment.partition("=")
-        if not equals:
-            raise InputError(f"--column {assignment!r} is not of the form FIELD=NAME. Write it as in bid=BidPx.")
-        columns[field.strip()] = name
-    return read_events(options["files"], columns=columns, **_given(options, _READING))
-
-
-def _command_line(options: dict[str, Any]) -> str:
+def _command_line(options: dict[str, Any], reading: Reading) -> str:
     """The command that makes the same config again."""
-    words = ["lobtactic", "calibrate", *map(str, options["files"])]
-    for name, value in _given(options, _READING + _UNITS).items():
+    words = ["lobtactic", "calibrate", *map(str, options["files"]), *reading.words()]
+    for name, value in _given(options, _UNITS).items():
         words += [f"--{name.replace('_', '-')}", str(value)]
-    for option, name in (("--column", "columns"), ("--set", "overrides")):
-        words += [word for value in options[name] or () for word in (option, value)]
+    words += [word for value in options["overrides"] or () for word in ("--set", value)]
     return shlex.join([*words, "--out", Path(options["out"]).name])
 
 
+@reads_data
 def calibrate(
     context: typer.Context,
     files: Files,
@@ -77,17 +48,12 @@ def calibrate(
     lot_size: Annotated[float | None, typer.Option(help="Shares or contracts per lot. [default: inferred]")] = None,
     max_queue: Annotated[int | None, typer.Option(help="The cap on a queue, in lots. [default: inferred]")] = None,
     overrides: Overrides = None,
-    hours: Hours = None,
-    timezone: Timezone = None,
-    instrument: Instrument = None,
-    columns: Columns = None,
-    time_unit: TimeUnit = None,
-    trade_window: TradeWindow = None,
-    max_gap: MaxGap = None,
     source: Annotated[str, typer.Option(metavar="TEXT", help="Where the data is from, for the config's header.")] = "",
     report: Annotated[bool, typer.Option(help="Write the pictures beside the config, as CONFIG.html.")] = True,
     overwrite: Overwrite = False,
     as_json: AsJson = False,
+    *,
+    reading: Reading,
 ) -> None:
     """Fit a market to data, and write a complete config."""
     from lobenv import InputError, data, save_config
@@ -104,11 +70,11 @@ def calibrate(
     settings = parse_settings(overrides)
     early = {key.partition(".")[2]: settings.pop(key) for key in _SET_BEFORE_FIT if key in settings}
 
-    events = _read(context.params)
+    events = reading.read(files)
     fit = data.calibrate(events, **_given(context.params, _UNITS) | early)
     config = load_with_overrides(fit.config, settings)
     origin = printable(f"Fitted to {describe_data(events)}")
-    header = [source, f"{origin}, by:", f"  {printable(_command_line(context.params))}", *fit.warnings]
+    header = [source, f"{origin}, by:", f"  {printable(_command_line(context.params, reading))}", *fit.warnings]
     save_config(config, out, "\n".join(filter(None, header)))
     if report:
         from lobtactic.reports.calibration import calibration_page
@@ -123,8 +89,8 @@ def calibrate(
     emit(as_json, stamped("calibration", CALIBRATION_VERSION, content), f"{origin}.", *tables, written)
 
 
+@reads_data
 def replay(
-    context: typer.Context,
     config: ConfigArgument,
     files: Files,
     folders: Annotated[
@@ -136,15 +102,10 @@ def replay(
     ] = None,
     episodes: Annotated[int | None, typer.Option(help="How many to play. [default: up to 20,000]")] = None,
     overrides: Overrides = None,
-    hours: Hours = None,
-    timezone: Timezone = None,
-    instrument: Instrument = None,
-    columns: Columns = None,
-    time_unit: TimeUnit = None,
-    trade_window: TradeWindow = None,
-    max_gap: MaxGap = None,
     seed: Seed = 0,
     as_json: AsJson = False,
+    *,
+    reading: Reading,
 ) -> None:
     """Run policies over recorded data, beside what the model predicts."""
     import agents
@@ -157,7 +118,7 @@ def replay(
         from agents.learners.storage import load_named_agents
 
         policies = load_named_agents(folders, loaded)
-    events = _read(context.params)
+    events = reading.read(files)
     result = agents.replay(loaded, events, policies, markout=markout, episodes=episodes, seed=seed)
     content = stamped("replay", REPLAY_VERSION, result.to_dict() | {"events": len(events), "skipped": events.skipped})
     emit(as_json, content, printable(f"Replayed {describe_data(events)}."), result)

@@ -1,0 +1,75 @@
+"""The options of every command that reads market data."""
+
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    from lobenv.data import Events
+
+Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help="One instrument's data: files or folders.")]
+Hours = Annotated[str | None, typer.Option(metavar="HH:MM-HH:MM", help="The part of each day to keep.")]
+Timezone = Annotated[str | None, typer.Option(metavar="ZONE", help="The clock of --hours, as America/New_York.")]
+Instrument = Annotated[str | None, typer.Option(metavar="SYMBOL", help="The one to keep, where files hold several.")]
+Columns = Annotated[
+    list[str] | None, typer.Option("--column", metavar="FIELD=NAME", help="Your name for a column, as in bid=BidPx.")
+]
+TimeUnit = Annotated[str | None, typer.Option(metavar="UNIT", help="s, ms, us or ns, where times do not show it.")]
+TradeWindow = Annotated[
+    float | None, typer.Option(metavar="SECONDS", help="The most between a trade and its quote. [default: 0.01]")
+]
+MaxGap = Annotated[float | None, typer.Option(metavar="SECONDS", help="A longer silence is a break. [default: 600]")]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Each field is an option, and a keyword of `read_events` where it is given."""
+
+    hours: Hours = None
+    timezone: Timezone = None
+    instrument: Instrument = None
+    columns: Columns = None
+    time_unit: TimeUnit = None
+    trade_window: TradeWindow = None
+    max_gap: MaxGap = None
+
+    def _given(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value is not None and name != "columns"}
+
+    def read(self, files: Sequence[Path]) -> "Events":
+        from lobenv import InputError
+        from lobenv.data import read_events
+
+        columns = {}
+        for assignment in self.columns or ():
+            field, equals, name = assignment.partition("=")
+            if not equals:
+                raise InputError(f"--column {assignment!r} is not of the form FIELD=NAME. Write it as in bid=BidPx.")
+            columns[field.strip()] = name
+        return read_events(files, columns=columns, **self._given())
+
+    def words(self) -> list[str]:
+        """The options as they are typed."""
+        words = [word for name, value in self._given().items() for word in (f"--{name.replace('_', '-')}", str(value))]
+        return words + [word for assignment in self.columns or () for word in ("--column", assignment)]
+
+
+def reads_data(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options of `Reading`. It receives them as one keyword, `reading`."""
+    options = inspect.signature(Reading).parameters
+
+    @functools.wraps(command)
+    def with_options(**given: Any) -> None:
+        reading = Reading(**{name: given.pop(name) for name in options})
+        command(**given, reading=reading)
+
+    own = [parameter for parameter in inspect.signature(command).parameters.values() if parameter.name != "reading"]
+    parameters = [*own, *(option.replace(kind=option.KEYWORD_ONLY) for option in options.values())]
+    with_options.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    with_options.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return with_options
