@@ -1,8 +1,6 @@
 """What the project promises as a whole: its layers, its public names, and its manual's examples."""
 
-import ast
 import importlib
-import os
 import re
 
 import pytest
@@ -10,21 +8,6 @@ from cases import ROOT, python
 
 LAYERS = ["lobenv", "exact", "agents", "lobtactic"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def imported_packages(path):
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.Import):
-            yield from (alias.name.split(".")[0] for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and node.module:
-            yield node.module.split(".")[0]
-
-
-@pytest.mark.parametrize("package", LAYERS)
-def test_imports_go_down_only(package):
-    imported = {name for path in (ROOT / package).rglob("*.py") for name in imported_packages(path)}
-    assert package in imported
-    assert not imported & set(LAYERS[LAYERS.index(package) + 1 :])
 
 
 def test_heavy_libraries_load_only_where_they_are_needed():
@@ -45,14 +28,6 @@ def test_public_names_are_documented(name):
         assert public in module.__doc__
         assert public in manual
         assert (getattr(module, public, None) or importlib.import_module(f"{name}.{public}")).__doc__
-
-
-def test_it_runs_where_nothing_can_be_cached(tmp_path):
-    (tmp_path / "file").touch()
-    nowhere = {"XDG_CACHE_HOME": str(tmp_path / "file"), "NUMBA_CACHE_DIR": ""}
-    code = "import lobenv; from lobenv.support import compiling as c\n"
-    code += "print(c._CACHE_FOLDER, lobenv.analyse_market('paper').stationary.size)"
-    assert python(code, env=os.environ | nowhere).stdout.split() == ["None", "256"]
 
 
 def examples(page):

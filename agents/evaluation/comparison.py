@@ -40,14 +40,14 @@ class Comparison:
     splits: dict[str, exact.RegretSplit] = field(repr=False)
     contenders: dict[str, Policy] = field(repr=False)
 
-    def _rows(self) -> list[tuple[str, dict[str, Any]]]:
+    def rows(self) -> list[tuple[str, dict[str, Any]]]:
         """Each policy, followed by its sampled form if it has one."""
         rows = []
         for name, scores in self.policies.items():
             rows += [(name, scores), *([(f"{name}, sampled", scores["sampled"])] if "sampled" in scores else [])]
         return rows
 
-    def _table(self) -> TextTable:
+    def table(self) -> TextTable:
         header = ("policy", "value", "regret", "gap closed", "Monte Carlo", "shortfall", "time (s)", "by limit")
         rows = [
             (
@@ -60,14 +60,14 @@ class Comparison:
                 number(scores["execution_time"], 1),
                 f"{scores['limit_share']:.0%}",
             )
-            for name, scores in self._rows()
+            for name, scores in self.rows()
         ]
         return TextTable(header, rows)
 
     def __str__(self) -> str:
-        return str(self._table())
+        return str(self.table())
 
-    def _curves(self) -> dict[str, list[dict[str, Any]]]:
+    def curves(self) -> dict[str, list[dict[str, Any]]]:
         records = {name: getattr(policy, "training_record", {}) for name, policy in self.contenders.items()}
         return {name: record["curve"] for name, record in records.items() if record.get("curve")}
 
@@ -82,7 +82,7 @@ class Comparison:
             "yardstick": self.yardstick,
             "policies": self.policies,
             "regret_splits": splits,
-            "curves": self._curves(),
+            "curves": self.curves(),
             "config": config_to_dict(self.config),
         }
         return stamped("results", RESULTS_VERSION, content)

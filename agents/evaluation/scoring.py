@@ -7,9 +7,9 @@ from typing import Any
 
 import exact
 from agents.evaluation.baselines import YARDSTICKS, baselines
-from agents.learners.storage import check_fit
 from exact.regret import EVENT_TOLERANCE
 from lobenv.config.schema import Config
+from lobenv.policies.fit import check_fit
 from lobenv.policies.view import Policy
 from lobenv.support.errors import InputError
 

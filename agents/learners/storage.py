@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from agents.learners.settings import Run, plan_run
 from lobenv.config.loading import ConfigLike, config_from_stored, load_config
 from lobenv.config.schema import Config
+from lobenv.policies.fit import check_fit, observation_scales
 from lobenv.support.archive import load_archive, reporting_damage, save_archive
 from lobenv.support.errors import InputError
 from lobenv.support.files import PathLike
@@ -46,32 +47,9 @@ def learner_class(algo: str) -> type[Learner]:
     return DeepLearner
 
 
-def observation_scales(config: Config) -> dict[str, Any]:
-    """All that the meaning of an observation depends on."""
-    task = config.task
-    return {
-        "market.max_queue": config.market.max_queue,
-        "task.quantity": task.quantity,
-        "task.horizon": task.horizon,
-        "task.interval": task.interval,
-        "the gain so far in its observations": task.tracks_gain,
-    }
-
-
 def new_record(run: Run) -> dict[str, Any]:
     """What a trained model carries as `training_record`: plain data, which survives Stable-Baselines3's own `save`."""
     return {**run.to_dict(), "curve": [], "observation_scales": observation_scales(run.config)}
-
-
-def check_fit(model: Any, config: Config, name: object) -> None:
-    """Refuse one of our agents on a config whose observations it would misread."""
-    trained = getattr(model, "training_record", {}).get("observation_scales", {})
-    for key, value in observation_scales(config).items():
-        if trained.get(key, value) != value:
-            raise InputError(
-                f"The agent {name} was trained with {key} = {trained[key]}, and this config has {value}, so it would "
-                "misread the observations. Use the config that it was trained on, or train another agent."
-            )
 
 
 def write_model(path: Path, model: Any, progress: Arrays) -> None:

@@ -16,9 +16,9 @@ from exact.operators.kernels import GENERATOR, ProductWeights, Stencil
 from exact.operators.payoffs import actions_of, chance_of, make_entries
 from exact.operators.space import Indices, StateSpace, Values
 from exact.operators.stencil import OrderStencils
+from lobenv.model.chain import first_books
 from lobenv.model.outcomes import shared_draws
 from lobenv.model.tables import regeneration_laws
-from lobenv.simulator.batch import first_books
 from lobenv.support.threads import run_in_parts, thread_count
 
 _STATES_PER_THREAD = 50_000  # with fewer, waking a thread costs more than it saves

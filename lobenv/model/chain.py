@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from lobenv.config.schema import Market
+from lobenv.config.schema import Config, Market, Start
 from lobenv.model.outcomes import Books, make_books, others, receive_orders, shared_draws
 from lobenv.model.rules import NEITHER
 from lobenv.model.tables import order_flow, regeneration_laws
@@ -150,3 +150,15 @@ def _frozen(array: NDArray[np.float64]) -> NDArray[np.float64]:
 @lru_cache(maxsize=8)
 def book_chain(market: Market) -> BookChain:
     return BookChain(market)
+
+
+def first_books(config: Config) -> tuple[Books, NDArray[np.float64]]:
+    """The books that an episode can start in, and their probabilities."""
+    start, quantity = config.task.start, config.task.quantity
+    if not isinstance(start, Start):
+        law = book_chain(config.market).stationary
+        own, opposite = np.nonzero(law)
+        return make_books(own + 1, 0, 0, opposite + 1, quantity), law[own, opposite]
+    if start.ahead is None:
+        return make_books(start.own, 0, 0, start.opposite, quantity), np.ones(1)
+    return make_books(start.ahead, quantity, start.own - start.ahead, start.opposite, quantity), np.ones(1)

@@ -9,11 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from lobenv.config.loading import load_config
-from lobenv.config.schema import Config, Market, Start
+from lobenv.config.schema import Config, Market
 from lobenv.config.utility import apply_utility
-from lobenv.model.chain import book_chain
+from lobenv.model.chain import book_chain, first_books
 from lobenv.model.observation import observation_size, size_codes
-from lobenv.model.outcomes import Books, make_books
 from lobenv.model.rules import LIMIT, Book
 from lobenv.model.tables import order_flow, parameters_of, regeneration_laws
 from lobenv.simulator.episode import EPISODE, FILL, REPORT, START, MarketArrays, Results
@@ -43,18 +42,6 @@ def market_arrays(market: Market) -> MarketArrays:
         mean_wait = 1 / weights.sum(axis=1)
     long_run_move = book_chain(market).long_run_move.flatten()
     return MarketArrays(mean_wait, next_order.ravel(), regeneration_laws(market), long_run_move, size_codes(cap))
-
-
-def first_books(config: Config) -> tuple[Books, NDArray[np.float64]]:
-    """The books that an episode can start in, and their probabilities."""
-    start, quantity = config.task.start, config.task.quantity
-    if not isinstance(start, Start):
-        law = book_chain(config.market).stationary
-        own, opposite = np.nonzero(law)
-        return make_books(own + 1, 0, 0, opposite + 1, quantity), law[own, opposite]
-    if start.ahead is None:
-        return make_books(start.own, 0, 0, start.opposite, quantity), np.ones(1)
-    return make_books(start.ahead, quantity, start.own - start.ahead, start.opposite, quantity), np.ones(1)
 
 
 def _start_table(config: Config) -> NDArray[Any]:

@@ -23,7 +23,7 @@ def learning_curves(curves: Comparison | Mapping[str, Sequence[Mapping[str, Any]
     if isinstance(curves, Comparison):
         baseline = curves.policies[curves.yardstick]["regret"]
         axes.axhline(max(baseline, _SMALLEST_REGRET), color=GREY, linestyle=":", label=curves.yardstick)
-        curves = curves._curves()
+        curves = curves.curves()
     for (name, points), colour in zip(curves.items(), cycle((BLUE, RED, GREEN, PURPLE, ORANGE))):
         steps = [point["steps"] for point in points]
         for key, style, label in (("regret", ".-", name), ("sampled_regret", "--", f"{name}, sampled")):

@@ -105,12 +105,12 @@ def write(comparison: Comparison, name: str, view: View, out: Path) -> None:
     page = Page(f"Learned against exact: {Path(name).stem}").paragraph(_task_in_words(comparison))
     for contender in comparison.contenders:
         page.paragraph(_verdict(contender, comparison))
-    page.table(comparison._table()).paragraph(
+    page.table(comparison.table()).paragraph(
         f"{units(comparison)} Regret is the optimal value less the policy's. Shortfall is the cost in ticks against "
         "the arrival mid. The baselines always rest (join), trade at once (cross), stay out until the deadline (wait) "
         "or act at random. A learner plays its most likely action, except in its row marked sampled."
     )
-    if comparison._curves():
+    if comparison.curves():
         page.heading("Learning curves").paragraph("The exact regret during training. The learner never saw it.")
         page.figure(figures.learning_curves(comparison), "Learning curves")
     _add_policy_maps(page, comparison, view, out)
@@ -131,7 +131,7 @@ def write(comparison: Comparison, name: str, view: View, out: Path) -> None:
     save_json(out / _JSON, "results", RESULTS_VERSION, comparison.to_dict())
     rows = [
         [RESULTS_VERSION, policy, *(scores[key] for key in _COLUMNS), *scores["monte_carlo"].values()]
-        for policy, scores in comparison._rows()
+        for policy, scores in comparison.rows()
     ]
     save_csv(out / _CSV, ["version", "policy", *_COLUMNS, "monte_carlo_mean", "standard_error", "episodes"], rows)
     page.save(out / PAGE)
