@@ -13,7 +13,7 @@ from lobenv.model.rules import MARKET
 from lobenv.policies.view import PolicyView
 from lobenv.support.progress import Progress
 
-WORKING_BYTES = 30 * 8  # a state, its observation included
+WORKING_BYTES = 36 * 8  # a state, its observation included
 _ONCE_MORE = ProductWeights(stay=0.0, flow=1.0, add=1.0)
 
 
@@ -56,14 +56,23 @@ class ForwardPass:
         mass = np.zeros(mdp.space.size)
         mass[mdp.start_states] = mdp.start_probability
         with Progress("Evaluating", task.horizon, show_progress) as progress:
-            integrator = Integrator(mdp.space.size, mdp.orders.top_rate, progress.advance)
+            integrator = Integrator(mdp.space.size, mdp.orders.top_rate)
             for index in range(task.grid_size):
                 time_left = task.horizon - index * task.interval
                 states = self._ask(self._is_live & (mass > 0), time_left)
-                mass = self._play(mass, index, None, time_left, states)
+                self._tell(mass, index, None, time_left, states)
+                duration = mdp.duration(index)
+                if not task.latency:
+                    mass = self._play(mass, self._probabilities)
+                elif mdp.action_lands(index):
+                    mass, duration = self._play_late(mass, integrator), max(duration - task.latency, 0)
                 if not mass.any():
                     break
-                mass = (self._hold_on_events if self._substeps else self._hold)(mass, index, integrator)
+                if self._substeps:
+                    mass = self._hold_on_events(mass, index, integrator)
+                else:
+                    mass = self._hold(mass, duration, integrator)
+                progress.advance(mdp.duration(index))
         self._probabilities[:] = np.arange(3) == MARKET
         self._bought += mdp.follow(mass, self._probabilities)[2]
         return self._totals()
@@ -73,17 +82,27 @@ class ForwardPass:
         self._probabilities[states] = self._policy.exact_probabilities(self._mdp.space.observe(states, time_left))
         return states
 
-    def _play(self, visits: Values, index: int, substep: int | None, time_left: float, states: Indices) -> Values:
+    def _tell(self, visits: Values, index: int, substep: int | None, time_left: float, states: Indices) -> None:
         if self._watch:
             self._watch(Decisions(index, substep, time_left, states, visits[states], self._probabilities[states]))
-        held, cancelled_alone, bought = self._mdp.follow(visits, self._probabilities)
+
+    def _play(self, visits: Values, probabilities: Values) -> Values:
+        held, cancelled_alone, bought = self._mdp.follow(visits, probabilities)
         self._cancelled_alone += cancelled_alone
         self._bought += bought
         return held
 
-    def _hold(self, mass: Values, index: int, integrator: Integrator) -> Values:
+    def _play_late(self, visits: Values, integrator: Integrator) -> Values:
+        """Hold the mass that chose each action apart until that action lands."""
+        by_action = visits[:, None] * self._probabilities
+        for chosen in by_action.T:
+            if chosen.any():
+                chosen[:] = self._hold(chosen.copy(), self._mdp.task.latency, integrator)
+        return self._play(np.ones_like(visits), by_action)
+
+    def _hold(self, mass: Values, duration: float, integrator: Integrator) -> Values:
         mdp = self._mdp
-        seconds = integrator.integral(mdp.forward, mass, mdp.duration(index))
+        seconds = integrator.integral(mdp.forward, mass, duration)
         self._seconds += seconds
         return mdp.forward(_ONCE_MORE, seconds, seconds, mass, mdp.new())
 
@@ -106,7 +125,9 @@ class ForwardPass:
             states = self._ask(self._is_live, time_left)
             seconds = integrator.integral(self._jump_and_decide, mass, step)
             self._seconds += seconds
-            mass = mass - mdp.leaving * seconds + self._play(self._arrivals(seconds), index, substep, time_left, states)
+            arrivals = self._arrivals(seconds)
+            self._tell(arrivals, index, substep, time_left, states)
+            mass = mass - mdp.leaving * seconds + self._play(arrivals, self._probabilities)
         return mass
 
     def _totals(self) -> Totals:

@@ -7,6 +7,8 @@ payoff. At the deadline `best` is that payoff. With s the time left, between gri
     d hold / ds = jumps @ reached - leaving * hold + payment,
 
 where `reached` is `hold` under fixed decisions, which is linear and solved exactly, and `best` under event decisions.
+
+Under a latency the state is first held until the action lands, so each action's value passes through that ODE as well.
 """
 
 from collections.abc import Callable, Iterator
@@ -15,9 +17,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from exact.operators.kernels import choose_among
 from exact.operators.mdp import MDP
 from exact.operators.space import Values
 from exact.operators.uniformisation import Integrator
+from lobenv.model.rules import CANCEL, LIMIT, MARKET
 from lobenv.support.errors import InputError
 from lobenv.support.progress import Progress
 
@@ -29,6 +33,7 @@ class Node(NamedTuple):
     """The induction at one time. The next node may overwrite its arrays, except `hold` under event decisions.
 
     Fixed decisions have a node at each grid time. Event decisions have `substeps + 1` in each interval, ends included.
+    Under a latency `hold` is `[action, state]`: the value of holding until that action lands.
     """
 
     number: int
@@ -42,6 +47,8 @@ def induct(mdp: MDP, scheme: str, substeps: int, show_progress: bool = False) ->
     with Progress("Solving", mdp.task.horizon, show_progress) as progress:
         if substeps:
             yield from _decide_on_events(mdp, substeps, scheme == ANY_TIME, progress)
+        elif mdp.task.latency:
+            yield from _decide_early(mdp, progress)
         else:
             yield from _decide_on_grid(mdp, scheme, progress)
 
@@ -62,6 +69,25 @@ def _decide_on_grid(mdp: MDP, scheme: str, progress: Progress) -> Iterator[Node]
         if scheme != "exact":  # the paper charges the whole step, however early in it the last lot fills
             mdp.live(hold)[...] -= mdp.waiting_rate * duration
         yield Node(index, hold, mdp.decide(hold, best, policy), policy)
+
+
+def _decide_early(mdp: MDP, progress: Progress) -> Iterator[Node]:
+    integrator, latency = Integrator(mdp.space.size, mdp.orders.top_rate), mdp.task.latency
+
+    def held(later: Values, duration: float) -> Values:
+        return later + integrator.integral(mdp.backward, mdp.slope(later, later, mdp.new()), duration)
+
+    best, policy, states = mdp.deadline_values(), np.empty(mdp.space.size, np.uint8), np.arange(mdp.space.size)
+    values, market = np.empty((3, mdp.space.size)), held(best, latency)
+    for index in reversed(range(mdp.task.grid_size)):
+        if mdp.action_lands(index):
+            values[:] = mdp.action_values(held(best, max(mdp.duration(index) - latency, 0)), states).T
+            values[:] = held(values[CANCEL], latency), held(values[LIMIT], latency), market
+        else:
+            values[:] = held(best, mdp.duration(index))
+        choose_among(values[CANCEL], values[LIMIT], values[MARKET], best, policy)
+        progress.advance(mdp.duration(index))
+        yield Node(index, values, best, policy)
 
 
 def _check_finite_difference(mdp: MDP) -> None:

@@ -13,7 +13,7 @@ from exact.switches import mark_switches
 from lobenv.config.loading import ConfigLike, load_config
 from lobenv.support.errors import InputError
 
-_GRID_BYTES, _EVENT_BYTES = 4 * 8 + 1, 10 * 8 + 1  # working arrays, a state
+_GRID_BYTES, _EVENT_BYTES, _LATENCY_BYTES = 4 * 8 + 1, 10 * 8 + 1, 15 * 8 + 1  # working arrays, a state
 _ORDERS_PER_SUBSTEP = 0.25
 _MAX_SUBSTEPS, _MAX_WORK = 500_000, 5e9
 
@@ -52,6 +52,8 @@ def solve(
         raise InputError(f"scheme = {scheme!r}. Use one of {', '.join(SCHEMES)}.")
     if scheme != "exact" and config.task.decisions == "event":
         raise InputError(f"scheme = {scheme!r} decides at grid times only. Use task.decisions = 'fixed' with it.")
+    if scheme != "exact" and config.task.latency:
+        raise InputError(f"scheme = {scheme!r} is the paper's, which has no latency. Use scheme 'exact', or latency 0.")
     grid_size = config.task.grid_size
 
     def compute(mdp: MDP, substeps: int) -> _Pass:
@@ -65,7 +67,9 @@ def solve(
         return _Pass(mdp.start_value(node.best), policy)
 
     def bytes_per_state(substeps: int) -> int:
-        return (_EVENT_BYTES if substeps else _GRID_BYTES) + grid_size * (substeps + 1)
+        return (_EVENT_BYTES if substeps else _LATENCY_BYTES if config.task.latency else _GRID_BYTES) + grid_size * (
+            substeps + 1
+        )
 
     found = refine(
         config, compute, tolerance, RefinementLimits(bytes_per_state, _ORDERS_PER_SUBSTEP, _MAX_SUBSTEPS, _MAX_WORK)
@@ -83,6 +87,8 @@ def any_time_value(
     The arguments are those of `solve`.
     """
     config = load_config(config, **task)
+    if config.task.latency:
+        raise InputError(f"Acting at any moment means no delay, but latency = {config.task.latency:g}. Set it to 0.")
     config = load_config(config, decisions="event", interval=config.task.horizon / 4)
 
     def compute(mdp: MDP, substeps: int) -> Estimate:

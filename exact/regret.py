@@ -139,7 +139,9 @@ def split_regret(
         tolerance = EVENT_TOLERANCE
 
     def bytes_per_state(substeps: int) -> int:
-        return 2 * EVALUATION_LIMITS.bytes_per_state(substeps) + 8 * config.task.grid_size * (2 * substeps + 1)
+        return 2 * EVALUATION_LIMITS.bytes_per_state(substeps) + 8 * config.task.grid_size * (
+            3 if config.task.latency else 2 * substeps + 1
+        )
 
     limits = EVALUATION_LIMITS._replace(bytes_per_state=bytes_per_state)
     found = refine(config, lambda mdp, substeps: _Ledger(mdp, view, substeps, progress), tolerance, limits)

@@ -92,7 +92,7 @@ class Solution:
         return {node.number: node.hold.copy() for node in induct(self._mdp, self.scheme, self._substeps, True)}
 
     def _holds(self, needed: set[int]) -> Iterator[tuple[int, Values]]:
-        if 8 * self._policy.size <= _KEPT_BYTES:
+        if 8 * self._policy.size * (3 if self.config.task.latency else 1) <= _KEPT_BYTES:
             yield from ((number, self._kept_holds[number]) for number in sorted(needed, reverse=True))
             return
         earliest = min(needed, default=len(self._policy))

@@ -13,6 +13,7 @@ import lobenv
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
 VALUES = json.loads((REFERENCE / "values.json").read_text())
+VALUES |= {f"realism/{name}": v for name, v in json.loads((REFERENCE / "realism/values.json").read_text()).items()}
 CANCEL, LIMIT, MARKET = 0, 1, 2
 
 
@@ -59,7 +60,7 @@ def command(*arguments, **options):
 
 
 @st.composite
-def small_configs(draw, utilities=("identity", "identity", "loss_averse", "exponential")):
+def small_configs(draw, utilities=("identity", "identity", "loss_averse", "exponential"), latencies=(0, 0.3, 0.7)):
     """Random markets with every table shape, and random tasks with fixed decisions."""
     cap = draw(st.integers(1, 4))
     generator = np.random.default_rng(draw(st.integers(0, 2**32)))
@@ -87,5 +88,7 @@ def small_configs(draw, utilities=("identity", "identity", "loss_averse", "expon
         "aversion": 0.1 if draw(st.booleans()) else 0.2,
         "benchmark": draw(st.sampled_from(["long_run", "arrival"])),
         "start": draw(st.sampled_from(["stationary", resting])),
+        "footprint": own == 0 or draw(st.booleans()),
+        "latency": draw(st.sampled_from(latencies)),
     }
     return lobenv.load_config({"market": market, "task": task})

@@ -131,16 +131,20 @@ def _action_rows(choices: Choices, hold: Any, alone: Any, layer: int, row: int) 
 
 
 @kernel
+def choose_among(cancel: Any, limit: Any, market: Any, best: Any, policy: Any) -> None:
+    """The best of three actions' values, and which action that is."""
+    for i in range(len(best)):
+        best[i] = value = max(cancel[i], limit[i], market[i])
+        policy[i] = MARKET if market[i] >= value - TIE else LIMIT if limit[i] >= value - TIE else CANCEL
+
+
+@kernel
 def choose_best(first: int, end: int, choices: Choices, hold: Any, alone: Any, best: Any, policy: Any) -> None:
     """The best action and its value, for the rows `range(first, end)` counted over all layers."""
     for counted in range(first, end):
         layer, row = divmod(counted, hold.shape[1])
         cancel, limit, market = _action_rows(choices, hold, alone, layer, row)
-        values, actions = best[layer, row], policy[layer, row]
-        for i in range(len(values)):
-            value = max(cancel[i], limit[i], market[i])
-            values[i] = value
-            actions[i] = MARKET if market[i] >= value - TIE else LIMIT if limit[i] >= value - TIE else CANCEL
+        choose_among(cancel, limit, market, best[layer, row], policy[layer, row])
 
 
 @kernel

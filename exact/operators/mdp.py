@@ -16,9 +16,11 @@ from exact.operators.kernels import GENERATOR, ProductWeights, Stencil
 from exact.operators.payoffs import actions_of, chance_of, make_entries
 from exact.operators.space import Indices, StateSpace, Values
 from exact.operators.stencil import OrderStencils
+from lobenv.model import rules
 from lobenv.model.chain import first_books
 from lobenv.model.outcomes import shared_draws
 from lobenv.model.tables import regeneration_laws
+from lobenv.support.compiling import uncompiled
 from lobenv.support.threads import run_in_parts, thread_count
 
 _STATES_PER_THREAD = 50_000  # with fewer, waking a thread costs more than it saves
@@ -30,11 +32,11 @@ class MDP:
         self.orders = OrderStencils(space)
         self.actions = actions_of(space)
         before, after, side, rate = self.orders.emptyings
-        draws = shared_draws(before, after, side, regeneration_laws(space.config.market))
+        draws = shared_draws(before, after, side, regeneration_laws(space.config.market), self.task.footprint)
         self.chance = chance_of(space, draws.outcomes, draws.size)
         places = space.place_of(before)[draws.source]
         self.triggers = make_entries(draws.draw, places, 0, rate[draws.source] * draws.share)
-        self.waiting_rate = self.task.waiting_cost * self.task.quantity
+        self.waiting_rate = uncompiled(rules.waiting_cost)(1.0, space.params)
         books, self.start_probability = first_books(space.config)
         self.start_states = space.reach * space.layer_size + space.place_of(books)
         self._threads = min(thread_count(), space.size // _STATES_PER_THREAD)
@@ -112,7 +114,9 @@ class MDP:
         return best
 
     def action_values(self, hold: Values, states: Indices) -> Values:
-        """The value of each action, `[state, action]`."""
+        """The value of each action, `[state, action]`. Under a latency a node's `hold` is that already, transposed."""
+        if hold.ndim == 2:
+            return hold[:, states].T
         values = np.empty((len(states), 3))
         kernels.read_action_values(self.actions.choices, self.shaped(hold), self._cancel_alone(hold), states, values)
         return values
@@ -137,3 +141,6 @@ class MDP:
         """The length of the interval that starts at a grid time."""
         task = self.task
         return task.interval if grid_index + 1 < task.grid_size else task.horizon - grid_index * task.interval
+
+    def action_lands(self, grid_index: int) -> bool:
+        return uncompiled(rules.action_lands)(grid_index, self.space.params)

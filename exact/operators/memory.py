@@ -30,6 +30,7 @@ def _operator_bytes(space: StateSpace) -> int:
     sizes = {kind: np.flatnonzero(market.rates(kind).any(axis=(0, 1))) + 1 for kind in ORDER_KINDS}
     links = 2 * sum(map(len, sizes.values()))
     emptyings = min(cap, int(max(sizes["cancel"].max(initial=0), sizes["market"].max(initial=0))))
+    emptyings *= 1 if space.config.task.footprint else 1 + min(quantity, emptyings)  # one for each size of fill
     laws = regeneration_laws(market)
     rows = int(np.diff(laws.start).max())
     refills = int(np.add.reduceat(laws.outcomes["move"] == 0, laws.start[:-1], dtype=int).max())

@@ -9,10 +9,11 @@ from exact.operators.kernels import ALONE, ENTRY, Choices
 from exact.operators.space import Indices, StateSpace, Values
 from lobenv.config.utility import apply_utility
 from lobenv.model.chain import book_chain
-from lobenv.model.observation import limit_earnings, lots_exposed
+from lobenv.model.observation import limit_earnings
 from lobenv.model.outcomes import JOIN, PURCHASE, WITHDRAW, Books, Outcomes, act, others, regenerations
-from lobenv.model.rules import NEITHER
+from lobenv.model.rules import NEITHER, gain_so_far
 from lobenv.model.tables import regeneration_laws
+from lobenv.support.compiling import uncompiled
 
 
 class Chance(NamedTuple):
@@ -40,7 +41,7 @@ def _final_payoffs(space: StateSpace, outcomes: Outcomes, shortfall: Values, cou
     """E[f(gain)] as `[gain, source]`, over outcomes that end the episode. `shortfall` leaves out price moves."""
     books = outcomes.books
     long_run_move = book_chain(space.config.market).long_run_move[others(books) - 1, books["opposite"] - 1]
-    gain = lots_exposed(0, space.params) * (outcomes.move + long_run_move) - shortfall
+    gain = uncompiled(gain_so_far)(0, outcomes.move + long_run_move, shortfall, space.params)
     distinct, position = np.unique(gain, return_inverse=True)
     payoffs = np.empty((space.shape[0], count))
     for layer in range(space.shape[0]):
@@ -54,7 +55,7 @@ def chance_of(space: StateSpace, outcomes: Outcomes, count: int) -> Chance:
     ending, going_on = outcomes.take(left == 0), outcomes.take(left > 0)
     earned = limit_earnings(0, params)
     payment = _final_payoffs(space, ending, np.full(len(ending.source), -earned), count)
-    gain_change = going_on.move * lots_exposed(going_on.books["left"], params)
+    gain_change = uncompiled(gain_so_far)(going_on.books["left"], going_on.move, 0, params)
     if params.linear:
         payment += np.bincount(going_on.source, going_on.probability * gain_change, count)
     shift = gain_change * params.tracks_gain
@@ -67,9 +68,9 @@ def _market_orders(space: StateSpace, books: Books) -> tuple[Values, Values]:
     """The payoff `[gain, book]` and the shortfall of buying all that is left: purchase, regenerate, withdraw."""
     params, laws = space.params, regeneration_laws(space.config.market)
     after, emptied, premium = act(books, PURCHASE, params)
-    bought = regenerations(books, after, emptied, laws)
+    bought = regenerations(books, after, emptied, laws, params.footprint)
     after, emptied, _ = act(bought.books, WITHDRAW, params)
-    last = regenerations(bought.books, after, emptied, laws)
+    last = regenerations(bought.books, after, emptied, laws, params.footprint)
     source, probability = bought.source[last.source], bought.probability[last.source] * last.probability
     outcomes = Outcomes(source, probability, last.books, bought.move[last.source] + last.move)
     shortfall = books["left"] * (premium + params.taker_fee) - limit_earnings(books["left"], params)
@@ -83,7 +84,7 @@ def actions_of(space: StateSpace) -> Actions:
     is_alone = emptied != NEITHER
     alone = space.every_opposite(np.flatnonzero(is_alone))
     after, emptied, _ = act(alone, WITHDRAW, params)
-    cancelled = regenerations(alone, after, emptied, regeneration_laws(space.config.market))
+    cancelled = regenerations(alone, after, emptied, regeneration_laws(space.config.market), params.footprint)
 
     # A market order does not care where in the queue the agent rests.
     kinds = (2 * rows["left"] + (rows["resting"] > 0)) * (cap + 1) + others(rows)

@@ -39,7 +39,8 @@ class StateSpace:
         self.size = self.shape[0] * self.layer_size
         #: Rows, and states, in which lots are left.
         self.live_rows = slice(cap, self.row_count - 1)
-        self.live_count = self.shape[0] * (self.row_count - 1 - cap) * cap
+        alone = quantity * (not config.task.footprint)  # with no footprint these rows are there, but never reached
+        self.live_count = self.shape[0] * (self.row_count - 1 - cap - alone) * cap
 
     @cached_property
     def rows(self) -> Books:

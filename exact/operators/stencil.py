@@ -8,7 +8,7 @@ import numpy as np
 
 from exact.operators.kernels import LINK, LINKS_PER_PASS, Stencil
 from exact.operators.space import Indices, StateSpace, Values
-from lobenv.model.outcomes import Books, make_books, others, receive_orders
+from lobenv.model.outcomes import Books, looked_up_sizes, make_books, others, receive_orders
 from lobenv.model.rules import NEITHER, OPPOSITE, OWN
 from lobenv.model.tables import offsets_of, order_flow, ranges_from
 
@@ -38,7 +38,7 @@ class OrderStencils:
         self._space, cap = space, space.max_queue
         self._rows = np.arange(space.row_count)[space.live_rows]
         self._books = space.rows[self._rows]
-        self._looked_up = np.minimum(others(self._books) + self._books["resting"], cap) - 1
+        self._looked_up = looked_up_sizes(self._books, space.params) - 1
         # Rows with the same looked-up size see the same total rate, unless the agent is alone in one of them.
         kinds = 2 * self._looked_up + (others(self._books) == 0)
         _, self._typical, self._kind = np.unique(kinds, return_index=True, return_inverse=True)
@@ -49,7 +49,7 @@ class OrderStencils:
 
         orders, rates = order_flow(space.config.market)
         own, opposite = orders["side"] == OWN, orders["side"] == OPPOSITE
-        found = self._add_own(orders[own], rates[own]), self._add_opposite(orders[opposite], rates[opposite])
+        found = *self._add_own(orders[own], rates[own]), self._add_opposite(orders[opposite], rates[opposite])
         self.emptyings = Emptyings(*map(np.concatenate, zip(*found, strict=True)))
 
         self._leaving_line = np.zeros(space.row_count, np.int64)
@@ -69,23 +69,28 @@ class OrderStencils:
         lines = self._add_lines(table) + self._looked_up[where]
         self._links.append(_Links(self._rows[where], targets[where], np.full(len(lines), shift), lines))
 
-    def _add_own(self, orders: Any, rates: Values) -> Emptyings:
-        cap, looked_up = self._space.max_queue, self._looked_up
+    def _add_own(self, orders: Any, rates: Values) -> list[Emptyings]:
+        cap, looked_up, books = self._space.max_queue, self._looked_up, self._books
         # Only a queue that is no longer than the largest order can be emptied.
-        short = np.flatnonzero(others(self._books) + self._books["resting"] <= orders["size"].max(initial=0))
-        emptying, remains = np.zeros((len(short), cap)), self._books[short]
+        short = np.flatnonzero(looked_up < orders["size"].max(initial=0))
+        # Orders that empty a queue differ only in what they leave of the agent's, so those alike are summed.
+        by_fill: dict[int, tuple[Values, Books]] = defaultdict(lambda: (np.zeros((len(short), cap)), books[short]))
         for order, table in zip(orders, rates, strict=True):
-            after, happened, emptied = receive_orders(self._books, order, cap)
+            after, happened, emptied = receive_orders(books, order, cap, self._space.params.footprint)
             self._link(table, happened & (emptied == NEITHER), self._space.row_of(after), 0)
             self._leaving += table[looked_up[self._typical]] * happened[self._typical, None]
-            lost = emptied[short] == OWN
-            emptying[lost] += table[looked_up[short[lost]]]
-            remains[lost] = after[short[lost]]
-        case, column = np.nonzero(emptying)
-        after = remains[case]
-        after["opposite"] = column + 1
-        before = self._space.books_at(self._rows[short[case]], column + 1)
-        return Emptyings(before, after, np.full(len(case), OWN), emptying[case, column])
+            filled = np.where((emptied == OWN) & happened, books["left"] - after["left"], -1)[short]
+            for lots in np.unique(filled[filled >= 0]):
+                (emptying, remains), lost = by_fill[lots], filled == lots
+                emptying[lost] += table[looked_up[short[lost]]]
+                remains[lost] = after[short[lost]]
+        found = []
+        for emptying, remains in by_fill.values():
+            case, column = np.nonzero(emptying)
+            before, after = self._space.books_at(self._rows[short[case]], column + 1), remains[case]
+            after["opposite"] = column + 1
+            found.append(Emptyings(before, after, np.full(len(case), OWN), emptying[case, column]))
+        return found
 
     def _add_opposite(self, orders: Any, rates: Values) -> Emptyings:
         cap = self._space.max_queue

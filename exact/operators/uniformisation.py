@@ -38,12 +38,14 @@ def poisson_tails(mean: float) -> tuple[float, ...]:
 class Integrator:
     """Sums the series by Horner's rule, in two arrays of its own that the next call overwrites."""
 
-    def __init__(self, size: int, rate: float, on_term: Callable[[float], None]) -> None:
+    def __init__(self, size: int, rate: float, on_term: Callable[[float], None] = lambda seconds: None) -> None:
         self._rate, self._on_term = max(rate, 1e-100), on_term
         self._total, self._spare = np.empty(size), np.empty(size)
 
     def integral(self, operator: Operator, x: Values, duration: float) -> Values:
         rate, total, spare = self._rate, self._total, self._spare
+        if duration == 0:
+            return np.zeros_like(x)
         *tails, last = poisson_tails(rate * duration)
         np.multiply(x, last / rate, out=total)
         for tail in reversed(tails):

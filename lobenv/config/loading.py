@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import BaseModel, ValidationError
 
 from lobenv.config.schema import CONFIG_VERSION, Config, Market, Regeneration, Start, Task
-from lobenv.support.errors import InputError
+from lobenv.support.errors import InputError, UnknownKeywordError
 from lobenv.support.files import PathLike, read_text, write_text
 from lobenv.support.text import printable
 
@@ -20,6 +20,8 @@ ConfigLike = Config | PathLike | Mapping[str, Any]
 
 _MAX_FILE_BYTES = 16 * 2**20
 _MAX_NESTING = 8
+# Stored only where they differ from their defaults, so that every release reads a config that does not use them.
+_LATER_KEYS = ("footprint", "latency", "reward")
 _MAX_PROBLEMS_SHOWN = 5
 _SECTIONS: dict[str, type[BaseModel]] = {"market": Market, "task": Task, "regeneration": Regeneration, "start": Start}
 _TYPE_WORDS = {
@@ -37,15 +39,50 @@ if not _PRESET_FOLDER.is_dir():
 
 
 def presets() -> list[str]:
-    """The names of the configs that ship with the package."""
+    """List the configs that ship with the package.
+
+    Returns:
+        Their names, each of which serves wherever a config is taken.
+
+    Examples:
+        >>> "default" in presets()
+        True
+    """
     return sorted(path.stem for path in _PRESET_FOLDER.glob("*.toml"))
 
 
-def load_config(config: ConfigLike = "default", **task: Any) -> Config:
-    """Load and validate a preset's name, a TOML file, a dict or a config. Keywords override `[task]` keys."""
-    if isinstance(config, Config) and not task:
+def load_config(config: ConfigLike = "default", **overrides: Any) -> Config:
+    """Load a config and check it.
+
+    Args:
+        config: A preset's name, the path of a TOML file, a dict or a `Config`.
+        **overrides: Keys of `[task]` or `[market]` to change. A dotted name such as `"market.impact"` works too.
+
+    Returns:
+        The config, which cannot be changed.
+
+    Raises:
+        InputError: A key or a value is bad. For an unknown keyword it is a `TypeError` as well.
+
+    Examples:
+        >>> config = load_config("default", quantity=1, impact=0.5)
+        >>> config.task.quantity, config.market.impact
+        (1, 0.5)
+    """
+    if isinstance(config, Config) and not overrides:
         return config
-    return load_with_overrides(config, {f"task.{key}": value for key, value in task.items()})
+    return load_with_overrides(config, {_dotted(key): value for key, value in overrides.items()})
+
+
+def _dotted(keyword: str) -> str:
+    for section in ("task", "market"):
+        if keyword in _SECTIONS[section].model_fields:
+            return f"{section}.{keyword}"
+    if "." in keyword:
+        return keyword
+    known = [*Task.model_fields, *Market.model_fields]
+    fix = did_you_mean(keyword, known) or f" Use one of {', '.join(known)}."
+    raise UnknownKeywordError(f"Got an unexpected keyword argument {keyword!r}, which is no key of a config.{fix}")
 
 
 def load_with_overrides(config: ConfigLike, overrides: Mapping[str, Any]) -> Config:
@@ -68,7 +105,7 @@ def load_with_overrides(config: ConfigLike, overrides: Mapping[str, Any]) -> Con
 
 def _document(config: ConfigLike) -> Mapping[str, Any]:
     if isinstance(config, Config):
-        return {"market": config.market, "task": dict(config.task)}
+        return {"market": config.market, "task": config.task.stated()}
     if isinstance(config, Mapping):
         return config
     if not isinstance(config, str | os.PathLike):
@@ -154,12 +191,20 @@ def _suggest_key(location: tuple[str | int, ...]) -> str:
     return did_you_mean(key, known) or f" Use one of {', '.join(known)}."
 
 
-def config_to_dict(config: Config) -> dict[str, Any]:
-    """The config in plain types, for TOML or JSON. A Python utility is recorded as "custom"."""
+def config_to_dict(config: Config, keep_stated: bool = False) -> dict[str, Any]:
+    """The config in plain types, for TOML or JSON. A Python utility is recorded as "custom".
+
+    Equal configs give equal dicts, unless `keep_stated` keeps the later keys that were set to their defaults.
+    """
+
+    def is_stored(section: BaseModel, key: str, value: Any) -> bool:
+        if key not in _LATER_KEYS:
+            return value is not None
+        return value != type(section).model_fields[key].default or (keep_stated and key in section.model_fields_set)
 
     def dump(value: Any) -> Any:
         if isinstance(value, BaseModel):
-            return {key: dump(entry) for key, entry in value if entry is not None}
+            return {key: dump(entry) for key, entry in value if is_stored(value, key, entry)}
         if isinstance(value, tuple):
             return [dump(entry) for entry in value]
         return "custom" if callable(value) else value
@@ -181,12 +226,23 @@ def config_from_stored(stored: Mapping[str, Any], source: PathLike, utility: Any
 
 
 def save_config(config: ConfigLike, path: PathLike, comment: str = "") -> None:
-    """Write a config as TOML, atomically, under an optional comment."""
+    """Write a config as a TOML file, atomically.
+
+    Args:
+        config: Anything that `load_config` takes, unless its utility is a Python function.
+        path: The file to write. One that exists is replaced.
+        comment: Text for the top of the file.
+
+    Examples:
+        >>> save_config(load_config("paper", quantity=2), "mine.toml")
+        >>> load_config("mine.toml").task.quantity
+        2
+    """
     config = load_config(config)
     if callable(config.task.utility):
         raise InputError("A Python function cannot be saved as task.utility. Save with a named utility instead.")
     lines = [f"# {printable(line)}".rstrip() for line in comment.splitlines()]
-    document = config_to_dict(config)
+    document = config_to_dict(config, keep_stated=True)
     lines.append(f"version = {document.pop('version')}")
     for section, keys in document.items():
         lines += ["", f"[{section}]", *(f"{key} = {_toml(value, True)}" for key, value in keys.items())]
@@ -201,4 +257,6 @@ def _toml(value: Any, outermost: bool = False) -> str:
         return "[\n" + "".join(f"  {_toml(entry)},\n" for entry in value) + "]"
     if isinstance(value, list):
         return "[" + ", ".join(map(_toml, value)) + "]"
+    if isinstance(value, bool):
+        return str(value).lower()
     return f'"{value}"' if isinstance(value, str) else repr(value)

@@ -1,5 +1,6 @@
 """The validated, immutable description of a market and a task."""
 
+import inspect
 import math
 import reprlib
 from collections.abc import Callable, Mapping
@@ -29,23 +30,50 @@ Positive = Annotated[float, Field(gt=0, le=MAX_MAGNITUDE)]
 Bound = Annotated[int, Field(ge=0, le=MAX_MAGNITUDE)]
 
 
+def _describe_fields(section: type[BaseModel], indent: str) -> str:
+    """A line for each key, for `help`. The keys of a section within follow it."""
+    lines = ""
+    for name, field in section.model_fields.items():
+        default = "" if field.is_required() or field.default is None else f" Default: {field.default!r}."
+        lines += f"{indent}{name}: {field.description}{default}\n"
+        if inspect.isclass(field.annotation) and issubclass(field.annotation, BaseModel):
+            lines += _describe_fields(field.annotation, indent + "    ")
+    return lines
+
+
 class _Section(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", strict=True, allow_inf_nan=False, use_attribute_docstrings=True
+    )
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **options: Any) -> None:
+        cls.__doc__ = f"{inspect.getdoc(cls)}\n\nAttributes:\n{_describe_fields(cls, '    ')}"
+
+    def stated(self) -> dict[str, Any]:
+        """The keys that were given, and not left to their defaults."""
+        return {key: value for key, value in self if key in self.model_fields_set}
 
     def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
         """Copy with changes, which are validated: compiled code trusts a config."""
-        return self.model_validate({**dict(self), **(update or {})})
+        return self.model_validate({**self.stated(), **(update or {})})
 
 
 class Regeneration(_Section):
     """One outcome of an emptied queue."""
 
     weight: NonNegative = 1.0
+    """The row's chance, relative to the other rows that match the book."""
     move: Annotated[int, Field(ge=0, le=1000)]
+    """Ticks that the price moves toward the emptied side. 0 is a refill."""
     emptied: Count
+    """The new size of the emptied queue, in lots."""
     other: Count | None = None
+    """The new size of the queue across. A refill has none."""
     when_emptied: tuple[Bound, Bound] | None = None
+    """`[low, high]`: the row matches if the emptied queue was this size just before. By default any."""
     when_other: tuple[Bound, Bound] | None = None
+    """`[low, high]`: the same for the queue across."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -68,22 +96,42 @@ class Regeneration(_Section):
 
 
 class Market(_Section):
-    """The `[market]` section: other traders' orders, regeneration, spread and fees."""
+    """The `[market]` section: other traders' orders, regeneration, spread and fees.
+
+    Examples:
+        >>> import lobenv
+        >>> lobenv.load_config("paper").market.limit_rate
+        0.06
+    """
 
     max_queue: Annotated[int, Field(ge=1, le=MAX_QUEUE)]
+    """The most lots that other traders keep in one queue."""
     spread: Annotated[int, Field(ge=1, le=1_000_000)] = 1
+    """Ticks between the bid and the ask."""
     impact: NonNegative = 0.0
+    """Ticks added to each lot of a market order, for each lot that the queue across lacks."""
     maker_fee: Number = 0.0
+    """Ticks paid on each lot that a limit order fills. A rebate is negative."""
     taker_fee: Number = 0.0
+    """Ticks paid on each lot of a market order."""
     tick_size: Positive = 1.0
+    """Currency per tick. Used only with market data."""
     lot_size: Positive = 1.0
+    """Shares or contracts per lot. Used only with market data."""
     limit_rate: Any
+    """Limit orders a second at one queue: a number, or a table `[same]`, `[same][other]` or `[same][other][size]`."""
     limit_sizes: tuple[NonNegative, ...] | None = None
+    """The probabilities that a limit order has 1, 2, ... lots. By default always 1 lot."""
     cancel_rate: Any
+    """Cancellations a second at one queue, in the forms of `limit_rate`."""
     cancel_sizes: tuple[NonNegative, ...] | None = None
+    """The probabilities that a cancellation has 1, 2, ... lots. By default always 1 lot."""
     market_rate: Any
+    """Market orders a second at one queue, in the forms of `limit_rate`."""
     market_sizes: tuple[NonNegative, ...] | None = None
+    """The probabilities that a market order has 1, 2, ... lots. By default always 1 lot."""
     regeneration: Annotated[tuple[Regeneration, ...], Field(min_length=1, max_length=MAX_REGENERATION_ROWS)]
+    """What can follow when a queue is emptied: a list of rows, of which every book must match one."""
 
     def __repr_args__(self) -> Any:
         return [(name, _Abridged(value)) for name, value in super().__repr_args__()]
@@ -181,8 +229,11 @@ class Start(_Section):
     """A given first book. With `ahead`, the whole order rests already."""
 
     own: Annotated[int, Field(ge=0)]
+    """Other traders' lots on the agent's side."""
     opposite: Count
+    """Lots in the queue across."""
     ahead: Annotated[int, Field(ge=0)] | None = None
+    """Lots ahead of the agent's resting order. If left out, the agent starts out of the book."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -210,18 +261,39 @@ def _start(value: Any) -> Any:
 
 
 class Task(_Section):
-    """The `[task]` section: what to trade, by when, and how it is scored."""
+    """The `[task]` section: what to trade, by when, and how it is scored.
+
+    Examples:
+        >>> Task(horizon=60, interval=2).grid_size
+        30
+    """
 
     quantity: Annotated[int, Field(ge=1, le=MAX_QUANTITY)] = 1
+    """Lots to trade."""
     side: Literal["buy", "sell"] = "buy"
+    """'buy' or 'sell'."""
     horizon: Annotated[float, Field(ge=1e-9, le=MAX_MAGNITUDE)]
+    """Seconds until the deadline."""
     interval: Annotated[float, Field(ge=1e-12, le=MAX_MAGNITUDE)]
+    """Seconds between decisions. The last interval may be shorter."""
     decisions: Literal["fixed", "event"] = "fixed"
+    """'fixed' for a decision every interval, or 'event' for one after every other trader's order as well."""
     waiting_cost: NonNegative = 0.0
+    """The cost of each second until the last fill, for each lot of `quantity`."""
     utility: Annotated[str | Callable[[float], float], PlainValidator(_utility)] = "identity"
+    """What a gain is worth: 'identity', 'loss_averse', 'exponential', or a Python function of one float."""
     aversion: Positive = 1.0
+    """How much the two named non-linear utilities dislike a loss."""
     benchmark: Literal["long_run", "arrival"] = "long_run"
+    """The price that a gain is measured against: 'long_run', or the 'arrival' mid."""
+    footprint: bool = True
+    """Whether the agent's orders change the queues and the price."""
+    latency: NonNegative = 0.0
+    """Seconds from choosing an action until it takes effect. Less than `interval`."""
+    reward: Literal["terminal", "marked"] = "terminal"
+    """'terminal' pays the gain on the last step, and 'marked' pays it as prices move. The return is the same."""
     start: Annotated[Literal["stationary"] | Start, PlainValidator(_start)] = "stationary"
+    """'stationary' for a book drawn at random, or a table of `own`, `opposite` and perhaps `ahead`."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -229,6 +301,18 @@ class Task(_Section):
             raise ValueError(
                 f"horizon = {self.horizon:g} and interval = {self.interval:g} give {self.grid_size:,} decisions, "
                 f"over the limit of {MAX_DECISIONS:,}. Lengthen interval or shorten horizon"
+            )
+        if self.latency >= self.interval:
+            raise ValueError(
+                f"latency = {self.latency:g} is not under interval = {self.interval:g}, so an action would land after "
+                "the next was chosen. Lower latency, or lengthen interval"
+            )
+        if self.latency and self.decisions == "event":
+            raise ValueError(f"latency = {self.latency:g} needs decisions = 'fixed'. Use that, or set latency to 0")
+        if self.reward == "marked" and self.utility != "identity":
+            raise ValueError(
+                "reward = 'marked' pays the gain in parts, which only utility = 'identity' allows. Use "
+                "reward = 'terminal': the gain so far is then observed wherever it matters"
             )
         return self
 
@@ -244,10 +328,19 @@ class Task(_Section):
 
 
 class Config(_Section):
-    """A market and a task. Make one with `load_config`."""
+    """A market and a task, validated and immutable. Make one with `load_config`.
+
+    Examples:
+        >>> import lobenv
+        >>> config = lobenv.load_config("default")
+        >>> config.market.max_queue, config.task.quantity
+        (16, 3)
+    """
 
     market: Market
+    """The `[market]` section."""
     task: Task
+    """The `[task]` section."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -256,6 +349,11 @@ class Config(_Section):
             raise ValueError(
                 f"task.start has own = {task.start.own} and opposite = {task.start.opposite}. "
                 f"Keep both within max_queue = {market.max_queue}"
+            )
+        if isinstance(task.start, Start) and task.start.own == 0 and not task.footprint:
+            raise ValueError(
+                "task.start has own = 0, but with footprint = false the agent's order cannot hold a price alone. "
+                "Use own = 1 or more"
             )
         busiest = 2 * np.max(sum(market.rates(kind).sum(axis=2) for kind in ORDER_KINDS))
         orders = busiest * min(task.interval, task.horizon)

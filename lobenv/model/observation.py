@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from lobenv.config.loading import ConfigLike, load_config
 from lobenv.config.schema import Config
-from lobenv.model.rules import Book, Parameters, exposure, limit_edge, read_book
+from lobenv.model.rules import Book, Parameters, limit_edge, read_book
 from lobenv.model.tables import parameters_of
 from lobenv.support.compiling import kernel, uncompiled
 from lobenv.support.errors import InputError
@@ -77,7 +77,7 @@ def _write_each(rows: Any, books: Any, time_left: Any, gain: Any, params: Parame
 
 
 def encode(config: Config, books: NDArray[Any], time_left: ArrayLike, gain: ArrayLike = 0.0) -> NDArray[np.float32]:
-    """Observations `(n, size)` of books (see `make_books`). The gain so far is `exposure * mid - cash`."""
+    """Observations `(n, size)` of books (see `make_books`). `gain` is the gain so far."""
     cap = config.market.max_queue
     for lots in (books["ahead"], books["behind"], books["ahead"] + books["behind"], books["opposite"]):
         if len(lots) and not 0 <= lots.min() <= lots.max() <= cap:
@@ -91,11 +91,6 @@ def encode(config: Config, books: NDArray[Any], time_left: ArrayLike, gain: Arra
 def limit_earnings(left: Any, params: Parameters) -> Any:
     """The part of the gain so far that limit fills earned. The rest, from price moves, is a whole number of ticks."""
     return (params.quantity - left) * uncompiled(limit_edge)(params)
-
-
-def lots_exposed(left: Any, params: Parameters) -> Any:
-    """`exposure`, for arrays."""
-    return uncompiled(exposure)(left, params)
 
 
 def decode(config: ConfigLike, obs: ArrayLike) -> State:

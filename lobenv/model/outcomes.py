@@ -57,18 +57,34 @@ def others(books: Books) -> NDArray[np.int64]:
 
 
 @kernel
-def _receive_each(books: Books, orders: Any, max_queue: int, happened: Any, emptied: Any) -> None:
+def _look_up_each(books: Books, params: Parameters, sizes: Any) -> None:
+    for i in range(len(books)):
+        sizes[i] = rules.looked_up_size(rules.read_book(books[i]), params.max_queue, params.footprint)
+
+
+def looked_up_sizes(books: Books, params: Parameters) -> NDArray[np.int64]:
+    sizes = np.empty(len(books), np.int64)
+    _look_up_each(books, params, sizes)
+    return sizes
+
+
+@kernel
+def _receive_each(books: Books, orders: Any, max_queue: int, footprint: bool, happened: Any, emptied: Any) -> None:
     for i in range(len(books)):
         order = orders[i]
-        effect = rules.receive_order(rules.read_book(books[i]), order.side, order.kind, order.size, max_queue)
+        effect = rules.receive_order(
+            rules.read_book(books[i]), order.side, order.kind, order.size, max_queue, footprint
+        )
         rules.write_book(books[i], effect.book)
         happened[i], emptied[i] = effect.happened, effect.emptied
 
 
-def receive_orders(books: Books, orders: Any, max_queue: int) -> tuple[Books, NDArray[np.bool_], NDArray[np.int64]]:
+def receive_orders(
+    books: Books, orders: Any, max_queue: int, footprint: bool = True
+) -> tuple[Books, NDArray[np.bool_], NDArray[np.int64]]:
     """Each book after its order, whether that happened, and the side that it emptied."""
     after, happened, emptied = books.copy(), np.empty(len(books), bool), np.empty(len(books), np.int64)
-    _receive_each(after, np.array(np.broadcast_to(orders, len(books)), ORDER), max_queue, happened, emptied)
+    _receive_each(after, np.array(np.broadcast_to(orders, len(books)), ORDER), max_queue, footprint, happened, emptied)
     return after, happened, emptied
 
 
@@ -77,9 +93,12 @@ def _act_on_each(books: Books, step: int, params: Parameters, emptied: Any, prem
     for i in range(len(books)):
         book = rules.read_book(books[i])
         premium[i] = rules.purchase_premium(book, params)
-        book = rules.join(book) if step == JOIN else rules.withdraw(book) if step == WITHDRAW else rules.purchase(book)
+        if step == PURCHASE:
+            book = rules.purchase(book, params.footprint)
+        else:
+            book = rules.join(book) if step == JOIN else rules.withdraw(book)
         rules.write_book(books[i], book)
-        emptied[i] = rules.emptied_side(book)
+        emptied[i] = rules.emptied_side(book, params.footprint)
 
 
 def act(books: Books, step: int, params: Parameters) -> tuple[Books, NDArray[np.int64], NDArray[np.float64]]:
@@ -90,9 +109,9 @@ def act(books: Books, step: int, params: Parameters) -> tuple[Books, NDArray[np.
 
 
 @kernel
-def _find_laws(before: Books, emptied: Any, laws: Any, found: Any) -> None:
+def _find_laws(before: Books, emptied: Any, laws: Any, footprint: bool, found: Any) -> None:
     for i in range(len(before)):
-        found[i] = rules.law_at(laws, rules.read_book(before[i]), emptied[i], len(laws))
+        found[i] = rules.law_at(laws, rules.read_book(before[i]), emptied[i], footprint)
 
 
 @kernel
@@ -102,9 +121,9 @@ def _regenerate_each(books: Books, emptied: Any, rows: Any, move: Any) -> None:
         rules.write_book(books[i], book)
 
 
-def _laws_of(before: Books, emptied: NDArray[np.int64], laws: Laws) -> NDArray[np.int64]:
+def _laws_of(before: Books, emptied: NDArray[np.int64], laws: Laws, footprint: bool) -> NDArray[np.int64]:
     found = np.empty(len(before), np.int64)
-    _find_laws(before, emptied, laws.of_book, found)
+    _find_laws(before, emptied, laws.of_book, footprint, found)
     return found
 
 
@@ -115,16 +134,18 @@ def _expand(after: Books, emptied: NDArray[np.int64], law: NDArray[np.int64], st
     return Outcomes(source, rows["probability"][row], books, move)
 
 
-def regenerations(before: Books, after: Books, emptied: NDArray[np.int64], laws: Laws) -> Outcomes:
+def regenerations(before: Books, after: Books, emptied: NDArray[np.int64], laws: Laws, footprint: bool) -> Outcomes:
     """Every outcome of each case, in the order of the cases. One that emptied nothing has itself as its outcome."""
     kept, lost = np.flatnonzero(emptied == NEITHER), np.flatnonzero(emptied != NEITHER)
-    drawn = _expand(after[lost], emptied[lost], _laws_of(before[lost], emptied[lost], laws), laws.start, laws.outcomes)
+    drawn = _expand(
+        after[lost], emptied[lost], _laws_of(before[lost], emptied[lost], laws, footprint), laws.start, laws.outcomes
+    )
     certain = Outcomes(kept, np.ones(len(kept)), after[kept], np.zeros(len(kept), np.int64))
     joined = Outcomes(*map(np.concatenate, zip(certain, drawn._replace(source=lost[drawn.source]), strict=True)))
     return joined.take(np.argsort(joined.source, kind="stable"))
 
 
-def shared_draws(before: Books, after: Books, emptied: NDArray[np.int64], laws: Laws) -> Draws:
+def shared_draws(before: Books, after: Books, emptied: NDArray[np.int64], laws: Laws, footprint: bool = True) -> Draws:
     """The regenerations of books that all have an emptied side."""
     # Each law splits into two halves: 2 * law holds its refills and 2 * law + 1 its price moves.
     law_count = len(laws.start) - 1
@@ -132,7 +153,7 @@ def shared_draws(before: Books, after: Books, emptied: NDArray[np.int64], laws: 
     mass = np.bincount(half_of_row, laws.outcomes["probability"], 2 * law_count)
     by_half = np.argsort(half_of_row, kind="stable")
 
-    halves = (2 * _laws_of(before, emptied, laws)[:, None] + np.arange(2)).ravel()
+    halves = (2 * _laws_of(before, emptied, laws, footprint)[:, None] + np.arange(2)).ravel()
     possible = np.flatnonzero(mass[halves] > 0)
     source, half = possible // 2, halves[possible]
     remains = after[source]

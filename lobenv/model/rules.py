@@ -48,6 +48,9 @@ class Parameters(NamedTuple):
     grid_size: int
     long_run: bool
     on_events: bool
+    footprint: bool
+    latency: float
+    marked: bool
     tracks_gain: bool
     linear: bool
     direction: int  # +1 for a buyer, -1 for a seller
@@ -64,25 +67,37 @@ def write_book(record: Any, book: Book) -> None:
 
 
 @kernel
-def looked_up_size(book: Book, max_queue: int) -> int:
-    """The own queue's size wherever a rate or a regeneration row is looked up."""
-    return min(book.ahead + book.resting + book.behind, max_queue)
+def seen_size(book: Any, footprint: bool) -> Any:
+    """The own queue as other traders see it: with the agent's order only if that leaves a footprint."""
+    return book.ahead + book.resting * footprint + book.behind
 
 
 @kernel
-def receive_order(book: Book, side: int, kind: int, size: int, max_queue: int) -> Effect:
-    """Another trader's order arrives. Products stand in for branches, as no processor can predict these."""
+def looked_up_size(book: Book, max_queue: int, footprint: bool) -> int:
+    """The own queue's size wherever a rate or a regeneration row is looked up."""
+    return max(min(seen_size(book, footprint), max_queue), 1)
+
+
+@kernel
+def has_room(queue: Any, size: Any, max_queue: int) -> Any:
+    """Whether another trader's limit order fits under the cap."""
+    return queue + size <= max_queue
+
+
+@kernel
+def receive_order(book: Book, side: int, kind: int, size: int, max_queue: int, footprint: bool) -> Effect:
+    """Another trader's order arrives. Masks stand in for branches, as no processor can predict these."""
     ahead, resting, behind, opposite, left = book
     own_size, opposite_size = size * (side == OWN), size * (side == OPPOSITE)
 
-    joined = own_size * ((kind == LIMIT) & (ahead + resting + behind + size <= max_queue))
+    joined = own_size * ((kind == LIMIT) & has_room(seen_size(book, footprint), size, max_queue))
     cancelled, traded = own_size * (kind == CANCEL), own_size * (kind == MARKET)
     cancelled_behind = min(cancelled, behind)
     taken_ahead = min(cancelled - cancelled_behind + traded, ahead)
     filled = min(max(traded - ahead, 0), resting)
-    traded_behind = min(max(traded - ahead - resting, 0), behind)
+    traded_behind = min(max(traded - ahead - resting * footprint, 0), behind)
 
-    added = opposite_size * ((kind == LIMIT) & (opposite + size <= max_queue))
+    added = opposite_size * ((kind == LIMIT) & has_room(opposite, size, max_queue))
     removed = min(opposite_size * (kind != LIMIT), opposite)
 
     after = Book(
@@ -93,14 +108,14 @@ def receive_order(book: Book, side: int, kind: int, size: int, max_queue: int) -
         left - filled,
     )
     happened = joined + cancelled_behind + taken_ahead + filled + traded_behind + added + removed > 0
-    return Effect(after, happened, emptied_side(after))
+    return Effect(after, happened, emptied_side(after, footprint))
 
 
 @kernel
-def emptied_side(book: Book) -> int:
+def emptied_side(book: Book, footprint: bool) -> int:
     if book.opposite == 0:
         return OPPOSITE
-    return OWN if book.ahead + book.resting + book.behind == 0 else NEITHER
+    return OWN if seen_size(book, footprint) == 0 else NEITHER
 
 
 @kernel
@@ -118,9 +133,9 @@ def withdraw(book: Book) -> Book:
 
 
 @kernel
-def purchase(book: Book) -> Book:
+def purchase(book: Book, footprint: bool) -> Book:
     """The agent's market order takes all that is left. Its resting order stays until it is withdrawn."""
-    return Book(book.ahead, book.resting, book.behind, max(book.opposite - book.left, 0), 0)
+    return Book(book.ahead, book.resting, book.behind, max(book.opposite - book.left * footprint, 0), 0)
 
 
 @kernel
@@ -130,27 +145,62 @@ def purchase_premium(book: Book, params: Parameters) -> float:
 
 
 @kernel
-def law_at(laws: Any, before: Book, emptied: int, max_queue: int) -> int:
+def law_at(laws: Any, before: Book, emptied: int, footprint: bool) -> int:
     """The regeneration law that applies, from the book just before the order that emptied a side."""
-    own = looked_up_size(before, max_queue)
+    own = looked_up_size(before, len(laws), footprint)
     return laws[own - 1, before.opposite - 1] if emptied == OWN else laws[before.opposite - 1, own - 1]
 
 
 @kernel
 def regenerate(book: Book, emptied: int, row: Any) -> tuple[Book, int]:
-    """The book once a regeneration row has replaced the emptied side, and the price move in ticks."""
-    if emptied == OWN:
-        opposite = row.other if row.move > 0 else book.opposite
-        return Book(row.emptied, 0, 0, opposite, book.left), -row.move
+    """The book once a regeneration row has replaced the emptied side, and the price move in ticks.
+
+    Only an order with no footprint can still rest on the emptied side. A price that moves goes through it and fills it.
+    """
+    ahead, resting, behind, opposite, left = book
+    if emptied == OPPOSITE:
+        if row.move > 0:
+            return Book(row.other, resting, 0, row.emptied, left), row.move
+        return Book(ahead, resting, behind, row.emptied, left), 0
     if row.move > 0:
-        return Book(row.other, book.resting, 0, row.emptied, book.left), row.move
-    return Book(book.ahead, book.resting, book.behind, row.emptied, book.left), 0
+        return Book(row.emptied, 0, 0, row.other, left - resting), -row.move
+    if resting > 0:
+        return Book(0, resting, row.emptied, opposite, left), 0
+    return Book(row.emptied, 0, 0, opposite, left), 0
 
 
 @kernel
-def exposure(left: Any, params: Parameters) -> Any:
-    """What the gain so far rises by when the mid rises a tick. The gain so far is `exposure * mid - cash`."""
-    return params.quantity * params.long_run - left
+def interval_end(grid_index: int, params: Parameters) -> float:
+    """The next grid time, or the deadline."""
+    return params.horizon if grid_index + 1 == params.grid_size else (grid_index + 1) * params.interval
+
+
+@kernel
+def action_lands(grid_index: int, params: Parameters) -> bool:
+    """Whether an action chosen at a grid time takes effect before the deadline. If not, it is dropped."""
+    is_last = grid_index + 1 == params.grid_size
+    return params.latency == 0 or not is_last or params.horizon - grid_index * params.interval > params.latency + 1e-9
+
+
+@kernel
+def gain_so_far(left: Any, mid: Any, cash: Any, params: Parameters) -> Any:
+    """The lots exposed to the price, valued at the mid, less the cash paid.
+
+    With no lots left, and the long-run price in place of the mid, this is the episode's gain.
+    """
+    return (params.quantity * params.long_run - left) * mid - cash
+
+
+@kernel
+def waiting_cost(seconds: Any, params: Parameters) -> Any:
+    return params.waiting_cost * params.quantity * seconds
+
+
+@kernel
+def step_reward(gain_before: float, gain_after: float, seconds: float, ended: bool, params: Parameters) -> float:
+    """A step's reward, from the gain so far at its two ends. A non-linear f is left out, as it may be Python code."""
+    paid = gain_after - gain_before if params.marked else gain_after if ended & params.linear else 0.0
+    return paid - waiting_cost(seconds, params)
 
 
 @kernel

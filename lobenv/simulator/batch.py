@@ -13,13 +13,13 @@ from lobenv.config.schema import Config, Market
 from lobenv.config.utility import apply_utility
 from lobenv.model.chain import book_chain, first_books
 from lobenv.model.observation import observation_size, size_codes
-from lobenv.model.rules import LIMIT, Book
+from lobenv.model.rules import LIMIT, Book, has_room, seen_size
 from lobenv.model.tables import order_flow, parameters_of, regeneration_laws
 from lobenv.simulator.episode import EPISODE, FILL, REPORT, START, MarketArrays, Results
 from lobenv.simulator.order_loop import new_workspaces, pack_orders
 from lobenv.simulator.step import CHUNK, begin_episodes, step_episodes
 from lobenv.simulator.streams import alias_table, seed_streams
-from lobenv.support.compiling import bind, kernel
+from lobenv.support.compiling import bind, kernel, uncompiled
 from lobenv.support.errors import InputError
 from lobenv.support.shared_jobs import JobSharer
 from lobenv.support.threads import thread_count
@@ -35,7 +35,8 @@ def market_arrays(market: Market) -> MarketArrays:
     cap = market.max_queue
     # The rules would turn these limit orders away; not drawing them saves time.
     queue_reached = np.indices((cap, cap))[orders["side"]] + 1
-    rates[(orders["kind"] == LIMIT)[:, None, None] & (queue_reached + orders["size"][:, None, None] > cap)] = 0
+    fits = uncompiled(has_room)(queue_reached, orders["size"][:, None, None], cap)
+    rates[(orders["kind"] == LIMIT)[:, None, None] & ~fits] = 0
     weights = np.ascontiguousarray(rates.reshape(len(orders), cap * cap).T)
     next_order = alias_table(weights, pack_orders(orders)) if len(orders) else np.zeros((cap * cap, 1), np.int64)
     with np.errstate(divide="ignore", over="ignore"):
@@ -158,7 +159,7 @@ class Batch:
         is_valid = (
             (np.minimum(ahead, behind) >= 0)
             & (ahead <= cap - behind)
-            & (ahead + resting + behind > 0)
+            & (uncompiled(seen_size)(episodes.view(np.recarray), params.footprint) > 0)
             & ((opposite >= 1) & (opposite <= cap))
             & ((left >= 1) & (left <= params.quantity) & ((resting == 0) | (resting == left)))
             & ((episodes["grid_index"] >= 0) & (episodes["grid_index"] < params.grid_size))

@@ -11,6 +11,7 @@ from lobenv.model.tables import Laws
 from lobenv.simulator.streams import STREAM_FIELDS, draw_cumulative
 from lobenv.support.compiling import kernel
 
+# Checkpoints store this record, so it must keep its fields.
 # No record here starts with the fields of a book: numba would take it for a subtype of one, and warn.
 EPISODE = np.dtype(
     [
@@ -20,10 +21,12 @@ EPISODE = np.dtype(
         ("time", float),
         ("decided_at", float),
         ("grid_index", np.int32),
-        ("holding", np.int32),  # whether this step waits for other traders' orders
+        ("holding", np.int32),  # 0, or until when other traders' orders are to arrive
         *STREAM_FIELDS,
     ]
 )
+
+UNTIL_DECISION, UNTIL_LANDING = 1, 2
 
 # What a step did. Prices and cash are the trader's own: a seller's are mirrored back.
 REPORT = np.dtype(
@@ -62,28 +65,25 @@ class Results(NamedTuple):
 
 
 @kernel
-def book_row(book: Book, max_queue: int) -> int:
-    return (rules.looked_up_size(book, max_queue) - 1) * max_queue + book.opposite - 1
+def book_row(book: Book, params: Parameters) -> int:
+    return (rules.looked_up_size(book, params.max_queue, params.footprint) - 1) * params.max_queue + book.opposite - 1
 
 
 @kernel
-def settle(episode: Any, before: Book, after: Book, laws: Laws) -> Book:
-    """Regenerate the side that an order has emptied, if any, and move the price."""
-    emptied = rules.emptied_side(after)
-    if emptied == NEITHER:
-        return after
-    law = rules.law_at(laws.of_book, before, emptied, len(laws.of_book))
-    row = laws.outcomes[draw_cumulative(episode, laws.outcomes, laws.start[law], laws.start[law + 1])]
-    book, move = rules.regenerate(after, emptied, row)
-    episode.mid += move
-    return book
+def gain_of(episode: Any, params: Parameters) -> float:
+    return rules.gain_so_far(episode.left, episode.mid, episode.cash, params)
+
+
+@kernel
+def clear_report(report: Any) -> None:
+    report.limit_lots = report.market_lots = report.deadline_lots = report.fill_count = 0
 
 
 @kernel
 def record_fill(
-    episode: Any, report: Any, fills: Any, lots: int, premium: float, reason: int, params: Parameters
+    episode: Any, report: Any, fills: Any, lots: Any, price: float, reason: int, params: Parameters
 ) -> None:
-    price = episode.mid + premium
+    """Pay for a fill, and report it. A replay's episodes and reports serve too, though their lots are fractions."""
     fee = params.maker_fee if reason == LIMIT else params.taker_fee
     episode.cash += lots * (price + fee)
     report.limit_lots += lots * (reason == LIMIT)
@@ -97,9 +97,39 @@ def record_fill(
 
 
 @kernel
-def buy_the_rest(
-    episode: Any, report: Any, fills: Any, book: Book, reason: int, params: Parameters, laws: Laws
-) -> Book:
-    record_fill(episode, report, fills, book.left, rules.purchase_premium(book, params), reason, params)
-    book = settle(episode, book, rules.purchase(book), laws)
-    return settle(episode, book, rules.withdraw(book), laws)
+def report_step(
+    episode: Any, report: Any, gain_before: float, seconds: float, later_move: float, params: Parameters
+) -> float:
+    """Finish a step's report, and give its reward. `later_move` is from the mid to the long-run price, or 0."""
+    ended = episode.left == 0
+    gain = rules.gain_so_far(episode.left, episode.mid + later_move, episode.cash, params)
+    report.mid, report.time = params.direction * episode.mid, episode.time
+    report.gain, report.shortfall = (gain, episode.cash) if ended else (0.0, 0.0)
+    return rules.step_reward(gain_before, gain, seconds, ended, params)
+
+
+@kernel
+def regenerated(episode: Any, before: Book, after: Book, params: Parameters, laws: Laws) -> tuple[Book, int]:
+    """The book once the side that an order has emptied, if any, is regenerated, and the price move."""
+    emptied = rules.emptied_side(after, params.footprint)
+    if emptied == NEITHER:
+        return after, 0
+    law = rules.law_at(laws.of_book, before, emptied, params.footprint)
+    row = laws.outcomes[draw_cumulative(episode, laws.outcomes, laws.start[law], laws.start[law + 1])]
+    return rules.regenerate(after, emptied, row)
+
+
+@kernel
+def settle(episode: Any, before: Book, after: Book, params: Parameters, laws: Laws) -> Book:
+    """Regenerate after an action of the agent's, and move the price."""
+    book, move = regenerated(episode, before, after, params, laws)
+    episode.mid += move
+    return book
+
+
+@kernel
+def buy_the_rest(episode: Any, report: Any, fills: Any, reason: int, params: Parameters, laws: Laws) -> None:
+    book = rules.read_book(episode)
+    record_fill(episode, report, fills, book.left, episode.mid + rules.purchase_premium(book, params), reason, params)
+    book = settle(episode, book, rules.purchase(book, params.footprint), params, laws)
+    rules.write_book(episode, settle(episode, book, rules.withdraw(book), params, laws))

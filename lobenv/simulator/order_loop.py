@@ -13,7 +13,15 @@ from numpy.typing import NDArray
 
 from lobenv.model import rules
 from lobenv.model.rules import LIMIT, NEITHER, Book, Parameters
-from lobenv.simulator.episode import MarketArrays, Results, book_row, record_fill, settle
+from lobenv.simulator.episode import (
+    UNTIL_DECISION,
+    UNTIL_LANDING,
+    MarketArrays,
+    Results,
+    book_row,
+    record_fill,
+    regenerated,
+)
 from lobenv.simulator.streams import STREAM_FIELDS, advance, alias_column, alias_label, exponential
 from lobenv.support.compiling import kernel
 
@@ -24,7 +32,7 @@ _COLUMNS = [
     *((name, np.int64) for name in ("episode", *Book._fields)),
     *STREAM_FIELDS,
     ("time", float),
-    ("grid_time", float),
+    ("stop", float),
     # Of the order being drawn:
     ("wait", float),
     ("word", np.uint64),
@@ -48,8 +56,8 @@ def pack_orders(orders: NDArray[Any]) -> NDArray[np.int64]:
 
 
 @kernel
-def _receive_packed(book: Book, order: int, max_queue: int) -> rules.Effect:
-    return rules.receive_order(book, order & 1, order >> 1 & 3, order >> 3, max_queue)
+def _receive_packed(book: Book, order: int, params: Parameters) -> rules.Effect:
+    return rules.receive_order(book, order & 1, order >> 1 & 3, order >> 3, params.max_queue, params.footprint)
 
 
 @kernel
@@ -66,8 +74,8 @@ def _enter(workspace: Any, j: Any, episodes: Any, i: Any, params: Parameters) ->
     )
     workspace.word_a[j], workspace.word_b[j], workspace.word_c[j] = episode.word_a, episode.word_b, episode.word_c
     workspace.counter[j] = episode.counter
-    is_last = episode.grid_index + 1 == params.grid_size
-    workspace.grid_time[j] = params.horizon if is_last else (episode.grid_index + 1) * params.interval
+    stop = rules.interval_end(episode.grid_index, params)
+    workspace.stop[j] = min(episode.decided_at + params.latency, stop) if episode.holding == UNTIL_LANDING else stop
 
 
 @kernel
@@ -93,7 +101,7 @@ def _draw_orders(workspace: Any, busy: Any, params: Parameters, arrays: MarketAr
         word, workspace.word_a[j], workspace.word_b[j], workspace.word_c[j], workspace.counter[j] = advance(
             a, b, c, counter
         )
-        row = book_row(_book_in(workspace, j), params.max_queue)
+        row = book_row(_book_in(workspace, j), params)
         workspace.word[j], workspace.row[j], workspace.entry[j] = word, row, row * width + alias_column(word, width)
     for j in range(busy):  # apart from the loop above, since table look-ups would keep it from running as SIMD
         workspace.entry[j] = arrays.next_order[np.uint64(workspace.entry[j])]
@@ -102,15 +110,15 @@ def _draw_orders(workspace: Any, busy: Any, params: Parameters, arrays: MarketAr
 
 @kernel
 def _apply_plain_orders(workspace: Any, busy: Any, params: Parameters) -> tuple[Any, Any]:
-    """Apply the orders that only change sizes. Give the set of the others, and of the slots past their grid time."""
+    """Apply the orders that only change sizes. Give the set of the others, and of the slots that reached their stop."""
     notable = late = np.int64(0)
     for j in range(busy):
         before, order = _book_in(workspace, j), alias_label(workspace.word[j], workspace.entry[j])
-        after, _, emptied = _receive_packed(before, order, params.max_queue)
+        after, _, emptied = _receive_packed(before, order, params)
         time = workspace.time[j] + workspace.wait[j]
-        in_time = time < workspace.grid_time[j]  # false too where no order ever comes, and the wait is infinite or NaN
+        in_time = time < workspace.stop[j]  # false too where no order ever comes, and the wait is infinite or NaN
         plain = in_time & (after.left == before.left) & (emptied == NEITHER) & ~params.on_events
-        workspace.time[j], workspace.order[j] = time if in_time else workspace.grid_time[j], order
+        workspace.time[j], workspace.order[j] = time if in_time else workspace.stop[j], order
         notable |= np.int64(in_time & ~plain) << np.int64(j)
         late |= np.int64(not in_time) << np.int64(j)
         workspace.ahead[j] = after.ahead if plain else before.ahead
@@ -126,11 +134,13 @@ def _apply_notable_order(
     """Apply a slot's order in full, and tell whether that ends its step."""
     i = _leave(workspace, j, episodes)
     episode, before = episodes[i], _book_in(workspace, j)
-    after, happened, _ = _receive_packed(before, workspace.order[j], params.max_queue)
+    after, happened, _ = _receive_packed(before, workspace.order[j], params)
+    after, move = regenerated(episode, before, after, params, arrays.laws)
     if after.left < before.left:
-        lots = before.left - after.left
-        record_fill(episode, results.reports[i], results.fills[i], lots, -params.half_spread, LIMIT, params)
-    rules.write_book(episode, settle(episode, before, after, arrays.laws))
+        lots, bid = before.left - after.left, episode.mid - params.half_spread
+        record_fill(episode, results.reports[i], results.fills[i], lots, bid, LIMIT, params)
+    episode.mid += move
+    rules.write_book(episode, after)
     _enter(workspace, j, episodes, i, params)
     return (episode.left == 0) | (params.on_events & happened)
 
@@ -158,7 +168,8 @@ def _play_round(
     over = late
     while late:
         j, late = _take_lowest(late)
-        episodes[_leave(workspace, j, episodes)].grid_index += 1
+        episode = episodes[_leave(workspace, j, episodes)]
+        episode.grid_index += episode.holding == UNTIL_DECISION
     while notable:
         j, notable = _take_lowest(notable)
         over |= np.int64(_apply_notable_order(workspace, j, episodes, params, arrays, results)) << np.int64(j)
@@ -169,7 +180,7 @@ def _play_round(
 def hold(
     first: int, end: int, episodes: Any, params: Parameters, arrays: MarketArrays, results: Results, workspace: Any
 ) -> None:
-    """Let orders arrive in the holding episodes of `range(first, end)`, each until its next decision or last fill."""
+    """Let orders arrive in the holding episodes of `range(first, end)`, each until its stop or its last fill."""
     upcoming, busy = first, min(_WIDTH, end - first)
     free = _first_slots(busy)
     while True:

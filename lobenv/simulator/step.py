@@ -7,7 +7,19 @@ import numpy as np
 from lobenv.model import rules
 from lobenv.model.observation import write_observation
 from lobenv.model.rules import LIMIT, MARKET, Parameters
-from lobenv.simulator.episode import DEADLINE, MarketArrays, Results, book_row, buy_the_rest, settle
+from lobenv.simulator.episode import (
+    DEADLINE,
+    UNTIL_DECISION,
+    UNTIL_LANDING,
+    MarketArrays,
+    Results,
+    book_row,
+    buy_the_rest,
+    clear_report,
+    gain_of,
+    report_step,
+    settle,
+)
 from lobenv.simulator.order_loop import hold
 from lobenv.simulator.streams import draw_cumulative
 from lobenv.support import shared_jobs
@@ -18,8 +30,7 @@ CHUNK = 512  # episodes that one thread steps at a time
 
 @kernel
 def _observe(episode: Any, observation: Any, params: Parameters, arrays: MarketArrays) -> None:
-    gain = rules.exposure(episode.left, params) * episode.mid - episode.cash if params.tracks_gain else 0.0
-    time_left = params.horizon - episode.time
+    gain, time_left = gain_of(episode, params) if params.tracks_gain else 0.0, params.horizon - episode.time
     write_observation(observation, rules.read_book(episode), time_left, gain, params, arrays.size_codes)
 
 
@@ -30,38 +41,39 @@ def _begin(episode: Any, starts: Any) -> None:
 
 
 @kernel
-def _act(
-    episode: Any, action: int, report: Any, fills: Any, starts: Any, params: Parameters, arrays: MarketArrays
-) -> None:
-    report.limit_lots = report.market_lots = report.deadline_lots = report.fill_count = 0
-    book = rules.read_book(episode)
-    episode.holding = (book.left > 0) & (action != MARKET)
-    if book.left == 0:
+def _open_step(episode: Any, i: Any, starts: Any, params: Parameters, results: Results) -> None:
+    clear_report(results.reports[i])
+    episode.holding = UNTIL_LANDING * (episode.left > 0)
+    if episode.left == 0:
         _begin(episode, starts)
-    elif action == LIMIT:
-        if book.resting == 0:  # most often it rests already, and there is nothing to write
-            rules.write_book(episode, rules.join(book))
-    elif action == MARKET:
-        rules.write_book(episode, buy_the_rest(episode, report, fills, book, MARKET, params, arrays.laws))
-    else:
-        rules.write_book(episode, settle(episode, book, rules.withdraw(book), arrays.laws))
     episode.decided_at = episode.time
+    results.rewards[i] = gain_of(episode, params)  # kept there until `_conclude`
+
+
+@kernel
+def _land(episode: Any, action: int, i: Any, params: Parameters, arrays: MarketArrays, results: Results) -> None:
+    book = rules.read_book(episode)
+    if episode.holding and book.left > 0 and rules.action_lands(episode.grid_index, params):
+        if action == LIMIT:
+            if book.resting == 0:  # most often it rests already, and there is nothing to write
+                rules.write_book(episode, rules.join(book))
+        elif action == MARKET:
+            buy_the_rest(episode, results.reports[i], results.fills[i], MARKET, params, arrays.laws)
+        else:
+            rules.write_book(episode, settle(episode, book, rules.withdraw(book), params, arrays.laws))
+    episode.holding = UNTIL_DECISION * ((episode.holding > 0) & (episode.left > 0))
 
 
 @kernel
 def _conclude(episode: Any, i: Any, params: Parameters, arrays: MarketArrays, results: Results) -> None:
-    report, book = results.reports[i], rules.read_book(episode)
+    report = results.reports[i]
     if episode.grid_index == params.grid_size:
-        book = buy_the_rest(episode, report, results.fills[i], book, DEADLINE, params, arrays.laws)
-        rules.write_book(episode, book)
+        buy_the_rest(episode, report, results.fills[i], DEADLINE, params, arrays.laws)
     _observe(episode, results.observations[i], params, arrays)
-    report.mid, report.time, report.gain, report.shortfall = params.direction * episode.mid, episode.time, 0.0, 0.0
-    reward = 0.0 - params.waiting_cost * params.quantity * (episode.time - episode.decided_at)
-    if book.left == 0:
-        benchmark = episode.mid + arrays.long_run_move[book_row(book, params.max_queue)]
-        report.gain, report.shortfall = rules.exposure(0, params) * benchmark - episode.cash, episode.cash
-        reward += report.gain if params.linear else 0.0
-    results.rewards[i], results.terminated[i] = reward, book.left == 0
+    results.terminated[i] = ended = episode.left == 0
+    later_move = arrays.long_run_move[book_row(rules.read_book(episode), params)] if ended else 0.0
+    seconds = episode.time - episode.decided_at
+    results.rewards[i] = report_step(episode, report, results.rewards[i], seconds, later_move, params)
 
 
 @kernel
@@ -87,8 +99,12 @@ def step_episodes(
             continue
         end = min(first + CHUNK, len(episodes))
         for i in range(np.uint64(first), np.uint64(end)):
-            _act(episodes[i], actions[i], results.reports[i], results.fills[i], starts, params, arrays)
-        hold(first, end, episodes, params, arrays, results, workspaces[member])
+            _open_step(episodes[i], i, starts, params, results)
+        for stage in range(UNTIL_LANDING if params.latency > 0 else UNTIL_DECISION, 0, -1):
+            if stage == UNTIL_DECISION:
+                for i in range(np.uint64(first), np.uint64(end)):
+                    _land(episodes[i], actions[i], i, params, arrays, results)
+            hold(first, end, episodes, params, arrays, results, workspaces[member])
         for i in range(np.uint64(first), np.uint64(end)):
             _conclude(episodes[i], i, params, arrays, results)
         shared_jobs.finish_chunk(job)

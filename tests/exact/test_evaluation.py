@@ -9,7 +9,19 @@ import lobenv
 from lobenv.policies.view import PolicyView
 
 
-@pytest.mark.parametrize("name", ["general", "alone", "arrival", "loss-averse", "event"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "general",
+        "alone",
+        "arrival",
+        "loss-averse",
+        "event",
+        "realism/latency",
+        "realism/unseen-late",
+        "realism/unseen-event",
+    ],
+)
 def test_every_expectation_matches_the_env(name):
     config, policy, count = reference(name), arbitrary_policy(1), 100_000
     envs, view, generator = (
@@ -32,7 +44,15 @@ def test_every_expectation_matches_the_env(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "tolerance"), [("default", 1e-10), ("general", 1e-10), ("loss-averse", 1e-8), ("event", 2e-4)]
+    ("name", "tolerance"),
+    [
+        ("default", 1e-10),
+        ("general", 1e-10),
+        ("loss-averse", 1e-8),
+        ("event", 2e-4),
+        ("realism/latency", 1e-10),
+        ("realism/unseen-averse", 1e-8),
+    ],
 )
 def test_the_parts_of_the_regret_add_up(name, tolerance):
     config, policy = reference(name), arbitrary_policy(2)

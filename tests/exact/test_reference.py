@@ -22,8 +22,9 @@ def test_optimum_and_long_run_move_match(name):
     expected, solution = VALUES[name], solved(name)
     assert solution.value == pytest.approx(expected["optimal"], abs=expected["tolerance"])
     assert solution.error <= expected["tolerance"]
-    move = lobenv.analyse_market(reference(name)).long_run_move
-    assert move[2, 0] == pytest.approx(expected["long_run_move_3_1"], abs=1e-10)
+    if "long_run_move_3_1" in expected:
+        move = lobenv.analyse_market(reference(name)).long_run_move
+        assert move[2, 0] == pytest.approx(expected["long_run_move_3_1"], abs=1e-10)
 
 
 @pytest.mark.parametrize("name", VALUES)

@@ -47,16 +47,37 @@ def test_no_policy_beats_the_optimum(config):
 
 @settings(max_examples=15)
 @given(small_configs())
-def test_buying_and_selling_have_equal_value(config):
-    value = exact.solve(config).value
-    selling = exact.solve(config, side="sell")
-    assert selling.value == pytest.approx(value, abs=1e-12)
-    played = agents.simulate(selling.config, selling, 20_000)
-    assert abs(played.mean - value) <= 4.5 * played.standard_error + 1e-9
+def test_a_seller_earns_the_optimum_by_a_ledger_of_its_own_prices(config):
+    """The solver never reads `side`. So the seller's gain is rebuilt here from the prices at which the env sold."""
+    config = lobenv.load_config(config, side="sell", utility="identity")
+    solution, task, move = exact.solve(config), config.task, lobenv.analyse_market(config).long_run_move
+    env, returns = gym.make("LOBTactic-v0", config=config), []
+    env.reset(seed=0)
+    for _ in range(400):
+        observation, received, ended = env.reset()[0], 0.0, False
+        while not ended:
+            observation, _, ended, _, info = env.step(solution.predict(observation)[0])
+            received += sum(fill["lots"] * (fill["price"] - fill["fee"]) for fill in info["fills"])
+        book = lobenv.decode(config, observation)
+        benchmark = (info["mid"] + move[book.opposite - 1, book.own - 1]) * (task.benchmark == "long_run")
+        returns.append(received - task.quantity * (benchmark + task.waiting_cost * info["time"]))
+    assert abs(np.mean(returns) - solution.value) <= 4 * np.std(returns) / 20 + 0.02
+
+
+def test_an_action_that_would_land_after_the_deadline_is_dropped_and_all_three_tie():
+    config = reference("realism/latency", horizon=2.6)
+    observations = encode(config, make_books([1, 2], [0, 3], 0, 2, 3), 0.6)
+    values = exact.solve(config).action_values(observations)
+    assert np.ptp(values, axis=1).tolist() == [0, 0]
+    assert np.ptp(exact.solve(config, latency=0.59).action_values(observations), axis=1).min() > 1e-6
+    env = gym.make("LOBTactic-v0", config=config)
+    env.reset(seed=0), env.step(CANCEL)
+    info = env.step(MARKET)[4]
+    assert (info["time"], info["market_lots"], info["deadline_lots"]) == (2.6, 0, 3)
 
 
 @settings(max_examples=25)
-@given(small_configs())
+@given(small_configs(latencies=[0]))
 def test_more_decisions_never_lower_the_optimum(config):
     value = exact.solve(config).value
     assert exact.solve(config, interval=config.task.interval / 2).value >= value - 1e-8
@@ -65,10 +86,14 @@ def test_more_decisions_never_lower_the_optimum(config):
     assert exact.any_time_value(config, 1e-4).value >= on_events - 1e-4
 
 
-def test_every_scheme_reaches_the_any_time_value_at_first_order():
-    found = price_of_latency(reference("general", quantity=2, horizon=2), longest=1 / 64, halvings=2)
+@pytest.mark.parametrize("footprint", [True, False])
+def test_every_scheme_reaches_the_any_time_value_at_first_order(footprint):
+    found = price_of_latency(
+        reference("general", quantity=2, horizon=2, footprint=footprint), longest=1 / 64, halvings=2
+    )
     for scheme, values in found["values"].items():
-        assert found["orders"][scheme] == pytest.approx(1, abs=0.05)
+        # With no footprint the agent never needs two actions in a row, so deciding on events converges faster.
+        assert 0.95 < found["orders"][scheme] < (1.05 if footprint or scheme != "event" else math.inf)
         assert 2 * values[-1] - values[-2] == pytest.approx(found["any_time"]["value"], abs=1e-4)
 
 
@@ -95,6 +120,10 @@ def test_bad_options_are_refused():
         exact.solve(FAST, scheme="euler")
     with pytest.raises(lobenv.InputError, match="grid times only"):
         exact.solve(FAST, scheme="chain", decisions="event")
+    with pytest.raises(lobenv.InputError, match="has no latency"):
+        exact.solve(FAST, scheme="chain", latency=0.1)
+    with pytest.raises(lobenv.InputError, match="means no delay"):
+        exact.any_time_value(FAST, latency=0.1)
     with pytest.raises(lobenv.InputError, match="tolerance = nan"):
         exact.solve(FAST, tolerance=math.nan)
 
@@ -157,7 +186,7 @@ def test_a_problem_too_large_for_memory_is_refused_with_the_keys_to_change():
             attempt(huge)
 
 
-@pytest.mark.parametrize("name", ["general", "loss-averse", "event"])
+@pytest.mark.parametrize("name", ["general", "loss-averse", "event", "realism/unseen-late"])
 def test_a_solution_comes_back_from_disk_whole(name, tmp_path, monkeypatch):
     solution = exact.solve(reference(name))
     solution.save(tmp_path / "solution.npz")

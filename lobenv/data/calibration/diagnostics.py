@@ -12,8 +12,9 @@ from lobenv.data.reading.event_table import Events
 from lobenv.data.replay.recording import default_markout, moves_per_second
 from lobenv.data.tape import ASK, BID, make_tape
 from lobenv.model.chain import book_chain
-from lobenv.model.rules import ACTION_NAMES
+from lobenv.model.rules import ACTION_NAMES, has_room
 from lobenv.model.tables import regeneration_laws
+from lobenv.support.compiling import uncompiled
 
 Array = NDArray[np.float64]
 
@@ -63,7 +64,7 @@ class Evidence:
         orders = self._orders[self._orders["kind"] == ACTION_NAMES.index(kind)]
         rates = self._market.rates(kind)
         if kind == "limit":
-            rates = rates * (self._same[..., None] + np.arange(1, rates.shape[2] + 1) <= self._market.max_queue)
+            rates = rates * uncompiled(has_room)(self._same[..., None], np.arange(1, rates.shape[2] + 1), len(rates))
         expected = self._chain.stationary * self.seconds.sum() * rates.sum(axis=2)
         grids = self._grid(orders["same"], orders["other"]), expected
         return Pair(*(grid.T if kind == "market" else grid for grid in grids))

@@ -80,7 +80,7 @@ def _join(episode: Any, tape: Tape) -> None:
 @kernel
 def _receive(episode: Any, kind: int, shares: float, context: ReplayContext) -> None:
     book = Book(episode.ahead, episode.resting, episode.behind, 1.0, episode.left)  # type: ignore[arg-type]
-    after = rules.receive_order(book, OWN, kind, shares, np.inf).book  # type: ignore[arg-type]
+    after = rules.receive_order(book, OWN, kind, shares, np.inf, False).book  # type: ignore[arg-type]
     episode.ahead, episode.behind = after.ahead, after.behind
     if episode.resting - after.resting > _ROUNDING * context.lot_size:
         _fill(episode, episode.resting - after.resting, episode.price, LIMIT, context)

@@ -13,10 +13,12 @@ from lobenv.data.reading.event_table import Events
 from lobenv.data.replay.fills import EPISODE, FILL, ReplayContext, step_episodes
 from lobenv.data.tape import ASK, BID, check_events, checked_positive, make_tape, round_seconds
 from lobenv.model.chain import book_chain
-from lobenv.model.observation import encode, lots_exposed
+from lobenv.model.observation import encode
 from lobenv.model.outcomes import Books, make_books
+from lobenv.model.rules import gain_so_far
 from lobenv.model.tables import parameters_of
 from lobenv.policies.view import Policy, PolicyView
+from lobenv.support.compiling import uncompiled
 from lobenv.support.errors import InputError, ModelWarning
 
 Episodes = NDArray[Any]
@@ -137,8 +139,8 @@ class Recording:
         return make_books(ahead, left * rests, own - ahead, lots(tape.size[1 - side, row], 1), left)
 
     def observe(self, episodes: Episodes) -> NDArray[np.float32]:
-        gain = (
-            lots_exposed(episodes["left"] / self._context.lot_size, self.params) * self.mid(episodes) - episodes["cash"]
+        gain = uncompiled(gain_so_far)(
+            episodes["left"] / self._context.lot_size, self.mid(episodes), episodes["cash"], self.params
         )
         time_left = np.maximum(self.params.horizon - episodes["elapsed"] / SECOND, 0)
         return encode(self.config, self.books(episodes), time_left, gain)

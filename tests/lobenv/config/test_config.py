@@ -3,6 +3,7 @@ import copy
 import hashlib
 import json
 import math
+import pydoc
 
 import gymnasium as gym
 import numpy as np
@@ -14,6 +15,7 @@ from hypothesis import strategies as st
 
 import exact
 import lobenv
+from lobenv.config import schema
 from lobenv.config.loading import config_to_dict, load_with_overrides
 
 ROW = {"move": 1, "emptied": 3, "other": 2}
@@ -35,6 +37,11 @@ ROW = {"move": 1, "emptied": 3, "other": 2}
         ({}, {"start": {"own": 0, "opposite": 1}}, "own = 0 leaves the queue empty"),
         ({}, {"start": {"own": 1, "opposite": 1, "ahead": 2}}, "ahead = 2 is more than own = 1"),
         ({}, {"start": {"own": 1, "oposite": 1}}, "Did you mean 'opposite'"),
+        ({}, {"latency": 1}, "latency = 1 is not under interval = 1"),
+        ({}, {"latency": 0.5, "decisions": "event"}, "needs decisions = 'fixed'"),
+        ({}, {"reward": "marked", "utility": "loss_averse"}, "only utility = 'identity'"),
+        ({}, {"footprint": "no"}, r"task\.footprint = 'no'"),
+        ({}, {"footprint": False, "start": {"own": 0, "opposite": 1, "ahead": 0}}, "cannot hold a price alone"),
         ({"limit_rate": -1}, {}, "limit_rate = -1 is not a rate"),
         ({"cancel_rate": [1, math.inf, 1]}, {}, r"cancel_rate\[1\] = inf"),
         ({"market_rate": [[1, 1, 1], [1, 1, math.nan], [1, 1, 1]]}, {}, r"market_rate\[1\]\[2\] = nan"),
@@ -73,6 +80,31 @@ def test_a_config_comes_from_a_name_a_path_a_dict_or_itself():
         lobenv.load_config(document() | {"version": 2})
 
 
+def test_keywords_override_either_section_and_an_unknown_one_is_a_type_error_too():
+    config = lobenv.load_config("paper", impact=0.5, quantity=2, **{"market.taker_fee": 0.1})
+    assert (config.market.impact, config.market.taker_fee, config.task.quantity) == (0.5, 0.1, 2)
+    assert gym.make("LOBTactic-v0", spread=2).unwrapped.config.market.spread == 2
+    for error in (TypeError, lobenv.InputError):
+        with pytest.raises(error, match=r"unexpected keyword argument 'quantiy'.*Did you mean 'quantity'"):
+            gym.make("LOBTactic-v0", quantiy=2)
+
+
+def test_the_later_keys_are_stored_only_where_they_are_used(tmp_path):
+    assert not {"footprint", "latency", "reward"} & set(config_to_dict(tiny(latency=0, reward="terminal"))["task"])
+    for keys in ({}, {"reward": "terminal"}):
+        lobenv.save_config(lobenv.load_config(tiny(**keys), quantity=2), tmp_path / "saved.toml")
+        assert ("reward" in lobenv.load_config(tmp_path / "saved.toml").task.stated()) == bool(keys)
+
+
+def test_help_describes_every_key():
+    text = pydoc.render_doc(lobenv.Config)
+    for section in (schema.Market, schema.Task, schema.Regeneration, schema.Start):
+        for name, field in section.model_fields.items():
+            assert f"{name}: {field.description.strip()}" in (
+                text if section in (schema.Market, schema.Task) else section.__doc__
+            )
+
+
 def test_a_config_cannot_change():
     source = document({"limit_rate": [1.0, 1.0, 1.0]})
     config = lobenv.load_config(source)
@@ -104,7 +136,7 @@ def test_released_presets_are_frozen():
             json.dumps(config_to_dict(lobenv.load_config(name)), sort_keys=True).encode()
         ).hexdigest()[:16]
 
-    assert {name: digest(name) for name in lobenv.presets()} == json.loads(
+    assert {name: digest(name) for name in lobenv.presets()} == {"price-taker": "a0b42cea5ce02ca9"} | json.loads(
         (REFERENCE.parent / "stored" / "presets.json").read_text()
     )
 

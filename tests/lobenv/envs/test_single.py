@@ -79,7 +79,7 @@ def test_rewards_match_a_ledger_of_cash_and_lots(name, side):
                 lots += fill["lots"]
             for reason in ("limit", "market", "deadline"):
                 assert info[f"{reason}_lots"] == sum(fill["lots"] for fill in info["fills"] if fill["reason"] == reason)
-            if action == MARKET:
+            if action == MARKET and not task.latency:
                 premium = market.spread / 2 + market.impact * max(before.left - before.opposite, 0)
                 assert [fill["price"] for fill in info["fills"]] == [pytest.approx(mid + sign * premium)]
             mid = info["mid"]

@@ -28,7 +28,7 @@ def assert_same_info(ours, theirs):
 
 
 @pytest.mark.parametrize("mode", list(AutoresetMode))
-@pytest.mark.parametrize("name", ["general", "event", "loss-averse"])
+@pytest.mark.parametrize("name", ["general", "event", "loss-averse", "realism/unseen-late"])
 def test_the_batch_plays_as_single_envs_do_in_every_autoreset_mode(name, mode):
     config, count = reference(name), 70  # more than the lanes, so that episodes have to share them
     ours = make_vec(count, config=config, autoreset_mode=mode)
