@@ -51,9 +51,10 @@ def evaluate(
         deterministic: whether a model plays its greedy action, or samples from its distribution.
         tolerance, progress: as in `solve`.
     """
-    view = PolicyView(policy, deterministic)
+    config = load_config(config, **task)
+    view = PolicyView(config, policy, deterministic)
     found = refine(
-        load_config(config, **task),
+        config,
         lambda mdp, substeps: ForwardPass(mdp, view, substeps).run(progress),
         tolerance,
         EVALUATION_LIMITS,

@@ -134,7 +134,8 @@ def split_regret(
 ) -> RegretSplit:
     """Split a policy's regret over times, states and kinds of mistake. The arguments are those of `evaluate`,
     except that the default tolerance under event decisions is 1e-4."""
-    config, view = load_config(config, **task), PolicyView(policy, deterministic)
+    config = load_config(config, **task)
+    view = PolicyView(config, policy, deterministic)
     if tolerance is None and config.task.decisions == "event":
         tolerance = EVENT_TOLERANCE
 

@@ -38,7 +38,8 @@ def simulate(
     if not isinstance(episodes, int | np.integer) or episodes < 2:
         raise InputError(f"episodes = {episodes!r}. Use a whole number, 2 or more.")
     waves = -(-episodes // _WAVE)
-    batch, view = Batch(load_config(config, **task), -(-episodes // waves)), PolicyView(policy, deterministic)
+    config = load_config(config, **task)
+    batch, view = Batch(config, -(-episodes // waves)), PolicyView(config, policy, deterministic)
     batch.seed(seed)
     generator = np.random.default_rng([checked_seed(seed) or 0, 1])
     try:

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from lobenv.config.schema import Config
+from lobenv.policies.fit import check_fit
 from lobenv.support.errors import InputError
 
 #: Anything with Stable-Baselines3's `predict`, or a function from observations to actions or probabilities.
@@ -34,7 +36,8 @@ def has_sampled_form(policy: Policy) -> bool:
 class PolicyView:
     """A policy as a function from observations `(n, size)` to action probabilities `(n, 3)`."""
 
-    def __init__(self, policy: Policy, deterministic: bool = True) -> None:
+    def __init__(self, config: Config, policy: Policy, deterministic: bool = True) -> None:
+        check_fit(policy, config, type(policy).__name__)
         self._policy, self._deterministic = policy, deterministic
         self._normalizer = policy.get_vec_normalize_env() if hasattr(policy, "get_vec_normalize_env") else None
         self._ask = self._choose_method()

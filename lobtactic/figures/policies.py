@@ -70,7 +70,7 @@ def policy_maps(
     for row, (situation, first, books) in enumerate(situations):
         observations = encode(config, books, time_left, limit_earnings(left, parameters_of(config)))
         for axes, (name, policy) in zip(all_axes[row * count :], policies.items(), strict=False):
-            colours = np.clip(PolicyView(policy).probabilities(observations) @ _ACTION_RGB, 0, 1)
+            colours = np.clip(PolicyView(config, policy).probabilities(observations) @ _ACTION_RGB, 0, 1)
             queue_grid(
                 axes, colours.reshape(-1, cap, 3), ("others in own queue (lots)", "opposite queue (lots)"), first
             )
@@ -81,7 +81,7 @@ def policy_maps(
 
 
 def _play(config: Config, policy: Policy, seed: int) -> dict[str, Any]:
-    env, view, generator = LOBTacticEnv(config), PolicyView(policy), np.random.default_rng(seed)
+    env, view, generator = LOBTacticEnv(config), PolicyView(config, policy), np.random.default_rng(seed)
     observations, actions, infos, total, ended = [env.reset(seed=seed)[0]], [], [], 0.0, False
     while not ended:
         actions.append(view.sample(observations[-1][None], generator)[0])

@@ -26,7 +26,7 @@ def test_every_expectation_matches_the_env(name):
     config, policy, count = reference(name), arbitrary_policy(1), 100_000
     envs, view, generator = (
         gym.make_vec("LOBTactic-v0", count, config=config),
-        PolicyView(policy),
+        PolicyView(config, policy),
         np.random.default_rng(0),
     )
     observations, running = envs.reset(seed=0)[0], np.ones(count, bool)

@@ -110,7 +110,8 @@ class Recording:
 
     def play(self, policy: Policy, times: NDArray[np.int64], sells: ArrayLike, seed: int) -> Episodes:
         """Whole episodes of one policy, side by side."""
-        view, generator, episodes = PolicyView(policy), np.random.default_rng(seed), self.begin(times, sells)
+        view = PolicyView(self.config, policy)
+        generator, episodes = np.random.default_rng(seed), self.begin(times, sells)
         while len(running := np.flatnonzero(episodes["left"])):
             self.step(episodes, running, view.sample(self.observe(episodes[running]), generator))
         return episodes
