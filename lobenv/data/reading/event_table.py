@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from lobenv.data.reading.cells import SECOND
-from lobenv.data.reading.feed import Quotes, Status, Trades
+from lobenv.data.reading.feed import Quotes, Status, Trades, leave_out
 from lobenv.data.reading.trade_matching import Updates, credit_trades
 
 # A locked book is most often a price change half done, so a short one must not cut the stream.
@@ -121,11 +121,7 @@ def _usable(quotes: Quotes, session: np.ndarray, skipped: Counter[str]) -> np.nd
         "locked_quotes": quotes.bid == quotes.ask,
         "crossed_quotes": quotes.bid > quotes.ask,
     }
-    usable = np.ones(len(session), bool)
-    for reason, faulty in faults.items():
-        skipped[reason] += int(np.count_nonzero(usable & faulty))
-        usable &= ~faulty
-    return usable
+    return leave_out(len(session), faults, skipped)
 
 
 def _breaks(quotes: Quotes, session: np.ndarray, max_gap: int, skipped: Counter[str]) -> np.ndarray:

@@ -121,6 +121,15 @@ def keep_one_instrument(cells: Cells, names: pl.Series, options: Options, *alias
     return names[0]
 
 
+def leave_out(count: int, marks: Mapping[str, np.ndarray], skipped: Counter[str]) -> np.ndarray:
+    """Return which of `count` rows have no mark. Each of the others is added to `skipped` under its first mark."""
+    kept = np.ones(count, bool)
+    for reason, marked in marks.items():
+        skipped[reason] += int(np.count_nonzero(kept & marked))
+        kept &= ~marked
+    return kept
+
+
 def list_names(names: Iterable[str]) -> str:
     distinct = sorted(set(names))
     return ", ".join(map(repr, distinct[:10])) + (f" and {len(distinct) - 10} more" if len(distinct) > 10 else "")

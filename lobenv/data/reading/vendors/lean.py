@@ -1,7 +1,6 @@
 """QuantConnect Lean equity ticks: a day's national best quotes, one side a row, and its trades."""
 
 import re
-from collections import Counter
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from lobenv.data.reading.feed import (
     check_instrument,
     date_in_name,
     in_order,
+    leave_out,
     new_york_times,
 )
 from lobenv.data.reading.raw_table import RawTable, is_number_like
@@ -24,11 +24,14 @@ from lobenv.data.reading.unpacking import Content
 from lobenv.support.errors import InputError
 
 _QUOTE_COLUMNS = {"time": 0, "bid": 1, "bid_size": 2, "ask": 3, "ask_size": 4, "exchange": 5, "suspicious": 7}
-_TRADE_COLUMNS = {"time": 0, "price": 1, "size": 2, "exchange": 3, "suspicious": 5}
+_TRADE_COLUMNS = {"time": 0, "price": 1, "size": 2, "exchange": 3, "condition": 4, "suspicious": 5}
 _NAME = re.compile(r"(\d{8})_(?:(.+)_)?(?:quote|trade)", re.IGNORECASE)
 _PRICE_UNITS = 10_000
 _OFF_EXCHANGE = "D"
 _REGULAR_HOURS = "09:30-16:00"
+# Bits of a sale condition, from Common/Data/Auxiliary/TradeConditionFlags.cs in Lean's source.
+_AUCTION = sum(1 << bit for bit in (6, 7, 8, 21, 24, 26))  # opening, closing, reopening, cross, official close and open
+_OFF_BOOK = sum(1 << bit for bit in (1, 2, 3, 9, 18, 20, 22, 25))  # special settlement, or not priced by the quotes
 
 
 def read_table(content: Content, table: RawTable, options: Options) -> Feed | None:
@@ -43,17 +46,25 @@ def read_table(content: Content, table: RawTable, options: Options) -> Feed | No
     if named is None:
         raise InputError(f"{table.label} has Lean's layout but no date in its name. Name it like 20131007_quote.zip.")
     ticker = check_instrument(named[2] or "", options, len(table.lines))
-    cells = Cells.load(table, columns, words=("exchange",))
+    cells = Cells.load(table, columns, words=("exchange", "condition"))
     time = in_order(cells, new_york_times(cells, date_in_name(table.label, named[1]), TIME_UNITS["ms"]), SECOND)
     feed = Feed(table.label, ticker, timezone=NEW_YORK, hours=_REGULAR_HOURS, rows=len(cells))
     suspect = cells.numbers("suspicious") != 0
     if columns is _QUOTE_COLUMNS:
         feed.quotes = _quotes(cells, time, suspect)
         return feed
-    away = (cells.words("exchange") == _OFF_EXCHANGE).to_numpy()
+    text = cells.words("condition").str.replace(r"^(NULL)?$", "0").str.replace(r"[.,]0*$", "")
+    condition = text.str.to_integer(base=16, strict=False)
+    cells.require(condition.is_not_null(), "condition", "not a hexadecimal number")
+    marks = {
+        "off_exchange_trades": (cells.words("exchange") == _OFF_EXCHANGE).to_numpy(),
+        "suspect_trades": suspect,
+        "auction_trades": condition.to_numpy() & _AUCTION != 0,
+        "off_book_trades": condition.to_numpy() & _OFF_BOOK != 0,
+    }
     price, side = cells.numbers("price") / _PRICE_UNITS, np.full(len(time), UNKNOWN, np.int8)
-    feed.trades = Trades(time, price, cells.sizes("size"), side, np.zeros_like(time)).take(~away & ~suspect)
-    feed.skipped = Counter(off_exchange_trades=int(away.sum()), suspect_trades=int((suspect & ~away).sum()))
+    trades = Trades(time, price, cells.sizes("size"), side, np.zeros_like(time))
+    feed.trades = trades.take(leave_out(len(time), marks, feed.skipped))
     return feed
 
 

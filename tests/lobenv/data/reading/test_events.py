@@ -126,7 +126,7 @@ def test_lean_venues_off_exchange_trades_and_empty_sides(tmp_path):
         *("34200400,0,0,0,0,N,1,0", "34200400,0,0,100100,900,Q,1,0"),
         "34200500,100000,100,0,0,N,1,0",
     ]
-    trades = ["34200100,100000,100,D,1,0", "34200100,100000,100,P,2000002E,0", "34200100,100000,100,P,1,1"]
+    trades = ["34200100,100000,100,D,1,0", "34200100,100000,100,P,2000C020,0", "34200100,100000,100,P,1,1"]
     (tmp_path / "20240305_quote.csv").write_text("\n".join(quotes))
     (tmp_path / "20240305_trade.csv").write_text("\n".join(trades))
     events = read_events(tmp_path)
@@ -137,6 +137,16 @@ def test_lean_venues_off_exchange_trades_and_empty_sides(tmp_path):
         (100, 0, False, True),
     ]
     assert events.skipped == {"off_exchange_trades": 1, "suspect_trades": 1, "one_sided_quotes": 2}
+
+
+@pytest.mark.parametrize(
+    ("condition", "reason"), [("40", "auction_trades"), ("20200040", "auction_trades"), ("100000", "off_book_trades")]
+)
+def test_lean_sale_conditions(condition, reason, tmp_path):
+    _, trades = vendors.write_lean(stream_of([(*START, 0, 0), (50, 10.0, 10.01, 2, 5, 1, 0)]), tmp_path, zipped=False)
+    trades.write_text(f"34200050,100000,900,N,{condition},0\n" + trades.read_text())
+    events = read_events(tmp_path)
+    assert (column(events, "bid_traded"), events.skipped) == ([0, 1], {reason: 1})
 
 
 @pytest.mark.parametrize(
