@@ -9,7 +9,7 @@ from exact.induction import SCHEMES
 from exact.optimum import any_time_value, solve
 from lobenv.config.loading import load_config, load_with_overrides
 from lobenv.config.schema import Config
-from lobenv.model.observation import encode
+from lobenv.model.observation import encode_books
 from lobenv.model.outcomes import Books, make_books
 from lobenv.model.rules import ACTION_NAMES, LIMIT
 from lobenv.model.theory import analyse_market
@@ -22,7 +22,7 @@ _HALVINGS = 8
 
 def _first_decision(config: Config, books: Books) -> tuple[Any, Any, Any]:
     """From each book: the optimal value, the first action, and the value of `join`."""
-    solution, observations = solve(config), encode(config, books, config.task.horizon)
+    solution, observations = solve(config), encode_books(config, books, config.task.horizon)
     joined = []
     for ahead, resting, behind, opposite, _ in books.tolist():
         start = {"own": ahead + behind, "opposite": opposite, **({"ahead": ahead} if resting else {})}

@@ -1,7 +1,9 @@
 """The market and its rules, configs, and the Gymnasium environments. Importing this registers the env ids.
 
-- `load_config`, `save_config`, `presets`, `Config`: describe a market and a task.
-- `decode`: an observation in lots and seconds.
+- `load_config`, `save_config`, `presets`: read and write the description of a market and a task.
+- `Config`, `Market`, `Task`: that description.
+- `LOBTacticEnv`, `LOBTacticVectorEnv`: the env `LOBTactic-v0`.
+- `decode`, `encode`, `State`: an observation in lots and seconds, and back.
 - `analyse_market`: the book with no agent.
 - `InputError`, `ModelWarning`: what bad input raises, and what a doubtful fit or result warns with.
 """
@@ -9,21 +11,33 @@
 import gymnasium
 
 from lobenv.config.loading import load_config, presets, save_config
-from lobenv.config.schema import Config
-from lobenv.model.observation import decode
+from lobenv.config.schema import Config, Market, Task
+from lobenv.envs.single import LOBTacticEnv
+from lobenv.envs.vector import LOBTacticVectorEnv
+from lobenv.model.observation import State, decode, encode
 from lobenv.model.theory import analyse_market
 from lobenv.support.errors import InputError, ModelWarning
 
-__all__ = ["Config", "InputError", "ModelWarning", "analyse_market", "decode", "load_config", "presets", "save_config"]
+__all__ = [
+    "Config",
+    "InputError",
+    "LOBTacticEnv",
+    "LOBTacticVectorEnv",
+    "Market",
+    "ModelWarning",
+    "State",
+    "Task",
+    "analyse_market",
+    "decode",
+    "encode",
+    "load_config",
+    "presets",
+    "save_config",
+]
 
-# The env checks the order of calls and every action itself, so Gymnasium's wrappers would only add time.
-gymnasium.register(
-    "LOBTactic-v0",
-    entry_point="lobenv.envs.single:LOBTacticEnv",
-    vector_entry_point="lobenv.envs.vector:LOBTacticVectorEnv",
-    order_enforce=False,
-    disable_env_checker=True,
-)
-gymnasium.register(
-    "LOBReplay-v0", entry_point="lobenv.data.replay.env:LOBReplayEnv", order_enforce=False, disable_env_checker=True
-)
+# The entry points are public names, since saved specs keep them. The envs check the order of calls and every action
+# themselves, so Gymnasium's wrappers would only add time.
+for _id, _class in (("LOBTactic-v0", "lobenv:LOBTactic"), ("LOBReplay-v0", "lobenv.data:LOBReplay")):
+    gymnasium.register(
+        _id, f"{_class}Env", vector_entry_point=f"{_class}VectorEnv", order_enforce=False, disable_env_checker=True
+    )

@@ -24,6 +24,7 @@ for _command in (
     learning.train,
     learning.compare,
     model.paper,
+    model.record,
     data.calibrate,
     data.replay,
     learning.sweep,

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 from hypothesis import strategies as st
 
@@ -92,3 +93,37 @@ def small_configs(draw, utilities=("identity", "identity", "loss_averse", "expon
         "latency": draw(st.sampled_from(latencies)),
     }
     return lobenv.load_config({"market": market, "task": task})
+
+
+def assert_same_info(ours, theirs):
+    assert set(ours) == set(theirs) - {"fills", "_fills"}
+    for key in (key for key in ours if not key.startswith("_")):
+        mask = theirs[f"_{key}"]
+        np.testing.assert_array_equal(ours[f"_{key}"], mask)
+        if key == "final_info":
+            assert_same_info(ours[key], theirs[key])
+        else:
+            np.testing.assert_array_equal(np.stack(ours[key][mask]), np.stack(theirs[key][mask]))
+
+
+def assert_plays_as_single_envs(env_id, mode, **options):
+    """The native vector env against Gymnasium's `SyncVectorEnv`."""
+    count = 70  # more than the simulator's slots, so that episodes have to share them
+    ours = gym.make_vec(env_id, count, autoreset_mode=mode, **options)
+    theirs = gym.make_vec(env_id, count, "sync", vector_kwargs={"autoreset_mode": mode}, **options)
+
+    def both(call):
+        (*found, info), (*expected, their_info) = call(ours), call(theirs)
+        np.testing.assert_equal(found, expected)
+        assert_same_info(info, their_info)
+        return found
+
+    assert ours.metadata["autoreset_mode"] == mode
+    both(lambda envs: envs.reset(seed=list(range(count))))
+    episodes = 0
+    for actions in np.random.default_rng(0).choice(3, (40, count), p=[0.2, 0.7, 0.1]):
+        ended = np.logical_or(*both(lambda envs, actions=actions: envs.step(actions))[2:])
+        episodes += ended.sum()
+        if mode == gym.vector.AutoresetMode.DISABLED and ended.any():
+            both(lambda envs, ended=ended: envs.reset(options={"reset_mask": ended}))
+    assert episodes > 2 * count

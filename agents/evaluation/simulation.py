@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from lobenv.config.loading import ConfigLike, load_config
 from lobenv.model.rules import MARKET
 from lobenv.policies.view import Policy, PolicyView, RecurrentPolicyError, checked_probabilities, sample_actions
-from lobenv.simulator.batch import Batch, checked_seed
+from lobenv.simulator.base import checked_seed
+from lobenv.simulator.batch import Batch
 from lobenv.support.errors import InputError
 
 _WAVE = 8192

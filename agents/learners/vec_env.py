@@ -11,10 +11,10 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 
 from lobenv.config.loading import ConfigLike, load_config
-from lobenv.config.schema import Config
 from lobenv.envs.rendering import RENDER_MODES, checked_render_mode, render
 from lobenv.model.observation import observation_space
-from lobenv.simulator.batch import Batch, checked_seed
+from lobenv.simulator.base import EpisodeBatch, checked_seed
+from lobenv.simulator.batch import Batch
 from lobenv.support.errors import InputError
 
 
@@ -22,10 +22,10 @@ class LOBTacticVecEnv(VecEnv):
     """An env's `info` is empty until its episode ends. Then it holds `gain`, `shortfall`, `execution_time`,
     `terminal_observation`, and `episode` as Stable-Baselines3's `Monitor` gives it."""
 
-    def __init__(self, config: Config, n_envs: int, render_mode: str | None) -> None:
-        self.config, self.batch = config, Batch(config, n_envs)
+    def __init__(self, batch: EpisodeBatch, render_mode: str | None) -> None:
+        self.config, self.batch, n_envs = batch.config, batch, batch.size
         self.render_mode = checked_render_mode(render_mode)
-        super().__init__(self.batch.size, observation_space(config), spaces.Discrete(3))
+        super().__init__(self.batch.size, observation_space(batch.config), spaces.Discrete(3))
         self.metadata = {"render_modes": RENDER_MODES}
         self._blank_infos: list[dict[str, Any]] = [{} for _ in range(n_envs)]
         self._returns, self._lengths = np.zeros(n_envs), np.zeros(n_envs, np.int64)
@@ -80,11 +80,11 @@ class LOBTacticVecEnv(VecEnv):
         return observations, rewards.astype(np.float32), terminated, infos
 
     def get_images(self) -> list[Any]:
-        return [render("rgb_array", self.config, episode) for episode in self.batch.episodes]
+        return [render("rgb_array", self.config, episode) for episode in self.batch.scenes()]
 
     def render(self, mode: str | None = None) -> Any:
         if (mode or self.render_mode) == "ansi":
-            return "\n".join(str(render("ansi", self.config, episode)) for episode in self.batch.episodes)
+            return "\n".join(str(render("ansi", self.config, episode)) for episode in self.batch.scenes())
         return super().render(mode)
 
     def close(self) -> None:
@@ -109,11 +109,41 @@ def make_vec_env(
     config: ConfigLike = "default",
     n_envs: int = 512,
     *,
+    data: Any = None,
+    markout: float | None = None,
     seed: int | None = None,
     render_mode: str | None = None,
-    **task: Any,
+    **overrides: Any,
 ) -> LOBTacticVecEnv:
-    """A Stable-Baselines3 `VecEnv` over one compiled batch. Train with `gamma=1.0`: there is no discount."""
-    env = LOBTacticVecEnv(load_config(config, **task), n_envs, render_mode)
+    """Make a Stable-Baselines3 `VecEnv` over one compiled batch. Train on it with `gamma=1.0`: there is no discount.
+
+    Args:
+        config: A preset's name, a path, a dict or a `Config`.
+        n_envs: How many episodes run side by side.
+        data: Recorded data to replay in place of the simulated market: what `lobenv.data.read_events` returns, or what
+            it reads. Each episode then buys or sells at random, so that an agent cannot learn the day's trend.
+        markout: With `data`, as for `LOBReplay-v0`.
+        seed: For the first reset.
+        render_mode: "ansi", "rgb_array" or None.
+        **overrides: Keys of the config to change.
+
+    Returns:
+        The env. It begins an episode again as soon as one ends.
+
+    Examples:
+        >>> make_vec_env("default", 64, reward="marked").reset().shape
+        (64, 9)
+    """
+    batch: EpisodeBatch
+    if data is not None:
+        from lobenv.data.replay.batch import ReplayBatch  # Polars is slow to load, and only a replay needs it
+        from lobenv.data.replay.env import open_recording
+
+        batch = ReplayBatch(open_recording(config, data, markout, **overrides), n_envs, both_sides=True)
+    elif markout is not None:
+        raise InputError(f"markout = {markout!r} is for recorded data. Pass data as well, or leave it out.")
+    else:
+        batch = Batch(load_config(config, **overrides), n_envs)
+    env = LOBTacticVecEnv(batch, render_mode)
     env.seed(seed)
     return env

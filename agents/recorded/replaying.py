@@ -16,7 +16,7 @@ from agents.evaluation.scoring import checked_contenders
 from lobenv.config.loading import ConfigLike, load_config
 from lobenv.config.schema import Config
 from lobenv.policies.view import Policy
-from lobenv.simulator.batch import checked_seed
+from lobenv.simulator.base import checked_seed
 from lobenv.support.errors import InputError, ModelWarning
 from lobenv.support.progress import Progress
 from lobenv.support.text import TextTable, number

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lobenv.config.schema import Config
-from lobenv.model.observation import State, encode, limit_earnings
+from lobenv.model.observation import State, encode_books, limit_earnings
 from lobenv.model.outcomes import Books, make_books, others
 from lobenv.model.tables import parameters_of
 
@@ -76,7 +76,7 @@ class StateSpace:
 
     def observe(self, states: Indices, time_left: float) -> NDArray[np.float32]:
         books, gain = self.describe(states)
-        return encode(self.config, books, time_left, gain)
+        return encode_books(self.config, books, time_left, gain)
 
     def interval_at(self, time_left: Values) -> Indices:
         """The index of the last grid time that is not after each time."""

@@ -4,12 +4,14 @@
 - `Events` is its result: the table, where it came from, and what was left out.
 - `calibrate` fits a market to events.
 - `Calibration` is its result: a complete config, and how much data stands behind it.
-
-Events are played back by the env `LOBReplay-v0`, and by `agents.replay`.
+- `record` simulates quotes and trades from a config, for those who have no vendor's files.
+- `LOBReplayEnv` and `LOBReplayVectorEnv` are the env `LOBReplay-v0`, which plays events back.
 """
 
 from lobenv.data.calibration.fit import Calibration, calibrate
 from lobenv.data.reading.event_table import Events
 from lobenv.data.reading.read import read_events
+from lobenv.data.replay.env import LOBReplayEnv, LOBReplayVectorEnv
+from lobenv.data.synthetic import record
 
-__all__ = ["Calibration", "Events", "calibrate", "read_events"]
+__all__ = ["Calibration", "Events", "LOBReplayEnv", "LOBReplayVectorEnv", "calibrate", "read_events", "record"]

@@ -2,7 +2,6 @@
 
 import operator
 import reprlib
-from collections.abc import Iterable
 from typing import Any
 
 import gymnasium as gym
@@ -12,13 +11,15 @@ from numpy.typing import NDArray
 
 from lobenv.config.loading import ConfigLike, load_config
 from lobenv.envs.rendering import RENDER_MODES, checked_render_mode, render
+from lobenv.envs.spec import PortableSpec
 from lobenv.model.observation import observation_space
-from lobenv.simulator.batch import ACTION_HELP, Batch, checked_seed
-from lobenv.simulator.episode import FILL, FILL_REASONS
+from lobenv.simulator.base import ACTION_HELP, EpisodeBatch, checked_seed
+from lobenv.simulator.batch import Batch
+from lobenv.simulator.episode import FILL_REASONS
 from lobenv.support.errors import InputError
 
 
-def checked_action(action: Any) -> int:
+def _checked_action(action: Any) -> int:
     try:
         checked = operator.index(action)
     except TypeError:
@@ -28,69 +29,18 @@ def checked_action(action: Any) -> int:
     return checked
 
 
-def describe_fills(fills: Iterable[tuple[Any, ...]]) -> list[dict[str, Any]]:
-    """Logged fills as `info` gives them."""
-    return [
-        {"time": time, "lots": lots, "price": price, "fee": fee, "reason": FILL_REASONS[reason]}
-        for time, lots, price, fee, reason in fills
-    ]
-
-
-class LOBTacticEnv(gym.Env[NDArray[np.float32], Any]):
-    """Buy or sell a few lots before a deadline, in a book of two queues that other traders' orders move.
-
-    ## Actions
-
-    | | out of the book | resting |
-    |---|---|---|
-    | 0, cancel | stay out | withdraw |
-    | 1, limit | join the back of the queue with all that is left | stay, keeping the place |
-    | 2, market | trade all that is left now | the same, then withdraw |
-
-    ## Observation
-
-    float32, in the trader's own terms for either side. `lobenv.decode` gives back lots and seconds.
-    `size(n)` is `2 log(1 + n) / log(1 + max_queue) - 1`.
-
-    | | entry |
-    |---|---|
-    | 0, 1 | `size(ahead)`, `size(behind)`; out of the book, every lot counts as ahead |
-    | 2, 3 | `size(own)`, `size(opposite)` |
-    | 4 | imbalance, `(own + resting - opposite) / (own + resting + opposite)` |
-    | 5 | 1 if resting, else -1 |
-    | 6 | `2 left / quantity - 1` |
-    | 7 | `2 time_left / horizon - 1` |
-    | 8 | `2 interval / (interval + time_left) - 1`, which tells the last decisions apart |
-    | 9 | `asinh(gain so far / quantity)`, only where `config.task.tracks_gain` |
-
-    ## Reward, start and end
-
-    Each step pays `-waiting_cost * quantity * seconds passed`, and the last one adds `f(gain)`. Train with a discount
-    of 1. An episode starts at `task.start`, or at `reset(options={"start": ...})`. It ends, always as `terminated`,
-    when the last lot is traded; at the deadline a market order takes the rest.
-
-    ## Info
-
-    Prices are ticks from the arrival mid. Every step gives `mid`, `time`, the lots that it traded by reason
-    (`limit_lots`, `market_lots`, `deadline_lots`), and `fills`, a list of `{time, lots, price, fee, reason}`.
-    The last step adds `gain`, `shortfall` (the cost against the arrival mid, over all lots) and `execution_time`.
-
-    ## Arguments
-
-    `config` is a preset's name, a path, a dict or a `Config`, and other keywords override its `[task]` keys.
-    `render_mode` is "ansi" or "rgb_array".
-    """
+class SingleEnv(PortableSpec, gym.Env[NDArray[np.float32], Any]):
+    """Gymnasium's interface to a batch of one episode."""
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 4}  # noqa: RUF012 - Gymnasium's convention
 
-    def __init__(self, config: ConfigLike = "default", render_mode: str | None = None, **task: Any) -> None:
-        self.config = load_config(config, **task)
+    def __init__(self, batch: EpisodeBatch, render_mode: str | None) -> None:
+        self.config, self._batch = batch.config, batch
         self.render_mode = checked_render_mode(render_mode)
         self.observation_space = observation_space(self.config)
         self.action_space = gym.spaces.Discrete(3)
-        self._batch = Batch(self.config, 1)
         self._action = np.zeros(1, np.int64)
-        self._results = self._batch.new_results()._replace(fills=np.zeros((1, self.config.task.quantity), FILL))
+        self._results = batch.new_results()._replace(fills=np.zeros((1, batch.most_fills), batch.fill_type))
         self._running = False
 
     def reset(
@@ -101,30 +51,67 @@ class LOBTacticEnv(gym.Env[NDArray[np.float32], Any]):
             self._batch.seed(seed)
         observation = self._batch.begin(options=options)[0]
         self._running = True
-        return observation, {}
+        return observation, {key: column.item() for key, column in self._batch.start_info().items()}
 
     def step(self, action: int) -> tuple[NDArray[np.float32], float, bool, bool, dict[str, Any]]:
         batch, results = self._batch, self._results
         if not self._running:
             raise ResetNeeded(f"step() {'after the end' if batch.started else 'before reset()'}. Call reset() first.")
-        self._action[0] = checked_action(action)
+        self._action[0] = _checked_action(action)
         batch.step_into(self._action, results)
-        limit_lots, market_lots, deadline_lots, fill_count, mid, time, gain, shortfall = results.reports.item(0)
+        limit_lots, market_lots, deadline_lots, fill_count, mid, time = results.reports.item(0)[:6]
         info = {
             "limit_lots": limit_lots,
             "market_lots": market_lots,
             "deadline_lots": deadline_lots,
-            "fills": describe_fills(map(results.fills.item, range(fill_count))) if fill_count else [],
+            "fills": [self._fill(index) for index in range(int(fill_count))] if fill_count else [],
             "mid": mid,
             "time": time,
         }
         terminated = results.terminated.item(0)
         if terminated:
             self._running = False
-            info.update(gain=gain, shortfall=shortfall, execution_time=time)
+            info |= {key: results.reports[field].item() for key, field in batch.final_keys.items()}
         return results.observations[0].copy(), results.rewards.item(0), terminated, False, info
+
+    def _fill(self, index: int) -> dict[str, Any]:
+        time, lots, price, fee, reason = self._results.fills.item(index)
+        return {"time": time, "lots": lots, "price": price, "fee": fee, "reason": FILL_REASONS[reason]}
 
     def render(self) -> Any:
         if not self._batch.started:
             raise ResetNeeded("render() before reset(). Call reset() first.")
-        return render(self.render_mode, self.config, self._batch.episodes[0])
+        return render(self.render_mode, self.config, self._batch.scenes()[0])
+
+
+class LOBTacticEnv(SingleEnv):
+    """`LOBTactic-v0`: buy or sell a few lots before a deadline, in two queues that other traders' orders move.
+
+    **Actions.** 0 cancels the order or stays out, 1 rests a limit order, and 2 sends a market order for all that is
+    left.
+
+    **Observation.** A float32 vector with the whole Markov state: both queues, the order's place, the lots left and the
+    time left. `lobenv.decode` gives it back in lots and seconds.
+
+    **Reward.** An episode's rewards add up to the utility of its gain, less the cost of waiting. Train with a discount
+    of 1, and prefer `reward="marked"`, which pays each price move as it happens.
+
+    **End.** Always as `terminated`, when the last lot is traded. At the deadline a market order takes the rest.
+
+    The manual's page on the environment lists each entry of the observation and of `info`.
+
+    Args:
+        config: A preset's name, a path, a dict or a `Config`.
+        render_mode: "ansi", "rgb_array" or None.
+        **overrides: Keys of the config to change.
+
+    Examples:
+        >>> env = LOBTacticEnv("paper")  # or gymnasium.make("LOBTactic-v0", config="paper")
+        >>> observation, info = env.reset(seed=0)
+        >>> observation, reward, terminated, truncated, info = env.step(2)
+        >>> terminated, info["shortfall"]
+        (True, 0.5)
+    """
+
+    def __init__(self, config: ConfigLike = "default", render_mode: str | None = None, **overrides: Any) -> None:
+        super().__init__(Batch(load_config(config, **overrides), 1), render_mode)

@@ -11,13 +11,15 @@ from numpy.typing import ArrayLike, NDArray
 
 from lobenv.config.loading import ConfigLike, load_config
 from lobenv.envs.rendering import RENDER_MODES, checked_render_mode, render
+from lobenv.envs.spec import PortableSpec
 from lobenv.model.observation import observation_space
+from lobenv.simulator.base import EpisodeBatch
 from lobenv.simulator.batch import Batch
 from lobenv.support.errors import InputError
 
-STEP_KEYS = ("limit_lots", "market_lots", "deadline_lots", "mid", "time")
-FINAL_KEYS = {"gain": "gain", "shortfall": "shortfall", "execution_time": "time"}  # info key: field of a report
-_MASKS = {key: f"_{key}" for key in (*STEP_KEYS, *FINAL_KEYS)}
+Mask = NDArray[np.bool_]
+
+_STEP_KEYS = ("limit_lots", "market_lots", "deadline_lots", "mid", "time")
 
 
 def _autoreset_mode(mode: AutoresetMode | str) -> AutoresetMode:
@@ -27,32 +29,35 @@ def _autoreset_mode(mode: AutoresetMode | str) -> AutoresetMode:
     raise InputError(f"autoreset_mode = {mode!r}. Use 'NextStep', 'SameStep', 'Disabled' or an AutoresetMode.")
 
 
-class LOBTacticVectorEnv(VectorEnv):
-    """Many `LOBTactic-v0` episodes in one compiled call. The single env's docstring describes them.
+def _masked(columns: dict[str, Any], mask: Mask) -> dict[str, Any]:
+    """Entries of `info`, each with the `_key` that says which envs it holds for. None if they hold for no env."""
+    return columns | {f"_{key}": mask for key in columns} if columns and np.count_nonzero(mask) else {}
 
-    All three of Gymnasium's autoreset modes work, by the keyword `autoreset_mode`. `info` holds arrays with the
-    usual `_key` masks, and leaves out the list `fills`. One seed gives every env an independent stream, the first
-    being the single env's; a list of seeds gives each env the single env's stream for its seed.
-    """
+
+class BatchEnv(PortableSpec, VectorEnv):
+    """Gymnasium's vector interface to a batch."""
 
     def __init__(
         self,
-        num_envs: int = 1,
-        config: ConfigLike = "default",
-        render_mode: str | None = None,
-        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
-        **task: Any,
+        batch: EpisodeBatch,
+        render_mode: str | None,
+        autoreset_mode: AutoresetMode | str,
+        max_episode_steps: int | None,
     ) -> None:
-        self.config = load_config(config, **task)
-        self._batch = Batch(self.config, num_envs)
-        self.num_envs = self._batch.size
+        if max_episode_steps not in (None, -1) and not (
+            isinstance(max_episode_steps, int | np.integer) and max_episode_steps > 0
+        ):
+            raise InputError(f"max_episode_steps = {max_episode_steps!r}. Use a whole number, 1 or more, or None.")
+        self.config, self._batch, self.num_envs = batch.config, batch, batch.size
         self.render_mode = checked_render_mode(render_mode)
         self.autoreset_mode = _autoreset_mode(autoreset_mode)
+        self.max_episode_steps = None if max_episode_steps == -1 else max_episode_steps  # Gymnasium's "no limit"
         self.metadata = {"render_modes": RENDER_MODES, "render_fps": 4, "autoreset_mode": self.autoreset_mode}
         self.single_observation_space = observation_space(self.config)
         self.single_action_space = spaces.Discrete(3)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._ended, self._lengths = np.zeros(self.num_envs, bool), np.zeros(self.num_envs, np.int64)
 
     def reset(
         self, *, seed: int | list[int | None] | None = None, options: dict[str, Any] | None = None
@@ -63,43 +68,86 @@ class LOBTacticVectorEnv(VectorEnv):
             self._batch.seed(seed, mask)
             if isinstance(seed, int):
                 super().reset(seed=seed)
-        return self._batch.begin(mask, options), {}
+        return self._begin(mask, options)
+
+    def _begin(self, chosen: ArrayLike | None, options: dict[str, Any]) -> tuple[NDArray[np.float32], dict[str, Any]]:
+        observations = self._batch.begin(chosen, options)
+        begun = np.array(self._batch.everyone if chosen is None else chosen)
+        self._ended = self._ended & ~begun
+        if self.max_episode_steps:
+            self._lengths[begun] = 0
+        return observations, _masked(self._batch.start_info(), begun)
 
     def step(self, actions: ArrayLike) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
-        batch, mode = self._batch, self.autoreset_mode
+        batch, mode, resetting = self._batch, self.autoreset_mode, self._ended
         if not batch.started:
             raise ResetNeeded("step() before reset(). Call reset() first.")
-        if mode == AutoresetMode.DISABLED and not batch.episodes["left"].all():
+        if mode == AutoresetMode.DISABLED and resetting.any():
             raise ResetNeeded(
-                f"step() after the end of env {np.argmin(batch.episodes['left'])}, with autoreset disabled. "
-                "Call reset(options={'reset_mask': terminated}) first."
+                f"step() after the end of env {np.argmax(resetting)}, with autoreset disabled. "
+                "Call reset(options={'reset_mask': terminated | truncated}) first."
             )
+        if self.max_episode_steps:
+            batch.episodes["left"][resetting] = 0  # so that a truncated episode begins again too
         observations, rewards, terminated, reports, _ = batch.step(actions)
-        info: dict[str, Any] = {}
-        everywhere, ended = batch.everyone.copy(), terminated.copy()
-        for key in STEP_KEYS:
-            info[key], info[_MASKS[key]] = reports[key], everywhere
-        if np.count_nonzero(ended):
-            for key, field in FINAL_KEYS.items():
-                info[key], info[_MASKS[key]] = reports[field], ended
-            if mode == AutoresetMode.SAME_STEP:
-                info = _with_final(info, observations, ended)
-                observations = batch.begin(ended)
-        return observations, rewards, terminated, np.zeros(self.num_envs, bool), info
+        truncated = np.zeros(self.num_envs, bool)
+        if self.max_episode_steps:
+            self._lengths = (self._lengths + 1) * ~resetting
+            truncated = self._lengths >= self.max_episode_steps
+        self._ended = ended = terminated | truncated
+
+        steps = {key: reports[key] for key in _STEP_KEYS}
+        finals = _masked({key: reports[field] for key, field in batch.final_keys.items()}, terminated.copy())
+        if mode == AutoresetMode.SAME_STEP and np.count_nonzero(ended):
+            final_obs = np.full(self.num_envs, None, object)
+            for index in np.flatnonzero(ended):
+                final_obs[index] = observations[index]
+            info = _masked({"final_obs": final_obs, "final_info": _masked(steps, ended) | finals}, ended)
+            observations, starts = self._begin(ended, {})
+            info |= _masked(steps, ~ended) | starts
+        else:
+            info = _masked(steps, ~resetting) | finals | _masked(batch.start_info(), resetting)
+        return observations, rewards, terminated, truncated, info
 
     def render(self) -> tuple[Any, ...] | None:
         if not self._batch.started:
             raise ResetNeeded("render() before reset(). Call reset() first.")
         if self.render_mode is None:
             return None
-        return tuple(render(self.render_mode, self.config, episode) for episode in self._batch.episodes)
+        return tuple(render(self.render_mode, self.config, scene) for scene in self._batch.scenes())
 
 
-def _with_final(info: dict[str, Any], observations: NDArray[np.float32], ended: NDArray[np.bool_]) -> dict[str, Any]:
-    """Move what belongs to the ended episodes under `final_obs` and `final_info`, as Gymnasium's own envs do."""
-    final_obs = np.full(len(ended), None, object)
-    for index in np.flatnonzero(ended):
-        final_obs[index] = observations[index]
-    final_info = {key: ended if key.startswith("_") else column for key, column in info.items()}
-    running = {key: info[key] for key in STEP_KEYS} | dict.fromkeys(map(_MASKS.__getitem__, STEP_KEYS), ~ended)
-    return running | {"final_obs": final_obs, "_final_obs": ended, "final_info": final_info, "_final_info": ended}
+class LOBTacticVectorEnv(BatchEnv):
+    """Many `LOBTactic-v0` episodes in one compiled call, which is what `gymnasium.make_vec` gives.
+
+    `info` holds arrays with the usual `_key` masks, and leaves out the list `fills`. One seed gives every env an
+    independent stream, of which the first is the single env's. A list of seeds gives each env the single env's stream
+    for its seed.
+
+    Args:
+        num_envs: How many episodes run side by side.
+        config: A preset's name, a path, a dict or a `Config`.
+        render_mode: "ansi", "rgb_array" or None.
+        autoreset_mode: "NextStep", "SameStep" or "Disabled", or Gymnasium's `AutoresetMode`.
+        max_episode_steps: Truncate an episode after this many steps. A truncated episode buys nothing more.
+        **overrides: Keys of the config to change.
+
+    Examples:
+        >>> envs = LOBTacticVectorEnv(3, "paper")  # or gymnasium.make_vec("LOBTactic-v0", 3, config="paper")
+        >>> observations, info = envs.reset(seed=0)
+        >>> observations, rewards, terminated, truncated, info = envs.step([0, 0, 2])
+        >>> terminated
+        array([False, False,  True])
+    """
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        config: ConfigLike = "default",
+        render_mode: str | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        max_episode_steps: int | None = None,
+        **overrides: Any,
+    ) -> None:
+        batch = Batch(load_config(config, **overrides), num_envs)
+        super().__init__(batch, render_mode, autoreset_mode, max_episode_steps)

@@ -9,7 +9,8 @@ from gymnasium import spaces
 from numpy.typing import ArrayLike, NDArray
 
 from lobenv.config.loading import ConfigLike, load_config
-from lobenv.config.schema import Config
+from lobenv.config.schema import MAX_MAGNITUDE, Config
+from lobenv.model.outcomes import make_books
 from lobenv.model.rules import Book, Parameters, limit_edge, read_book
 from lobenv.model.tables import parameters_of
 from lobenv.support.compiling import kernel, uncompiled
@@ -23,8 +24,15 @@ _GAIN_BOUND = 20.0  # asinh of 2e8 ticks a lot
 class State:
     """An observation in lots, seconds and ticks: numbers for one observation, arrays for a batch.
 
-    `own` is `ahead + behind`, other traders' lots on the agent's side; out of the book all of them count as `ahead`.
-    `gain` is the gain so far, or None where it is no part of the state.
+    Attributes:
+        ahead: Other traders' lots ahead of the agent's order. Out of the book, all of them count as ahead.
+        resting: The agent's lots in the queue: 0, or all that are left.
+        behind: Other traders' lots behind the order.
+        own: `ahead + behind`: other traders' lots on the agent's side.
+        opposite: Lots in the queue across.
+        left: Lots that the agent has still to trade.
+        time_left: Seconds until the deadline.
+        gain: The gain so far in ticks, or None where the observation does not hold it.
     """
 
     ahead: Any
@@ -76,7 +84,9 @@ def _write_each(rows: Any, books: Any, time_left: Any, gain: Any, params: Parame
         write_observation(rows[i], read_book(books[i]), time_left[i], gain[i], params, codes)
 
 
-def encode(config: Config, books: NDArray[Any], time_left: ArrayLike, gain: ArrayLike = 0.0) -> NDArray[np.float32]:
+def encode_books(
+    config: Config, books: NDArray[Any], time_left: ArrayLike, gain: ArrayLike = 0.0
+) -> NDArray[np.float32]:
     """Observations `(n, size)` of books (see `make_books`). `gain` is the gain so far."""
     cap = config.market.max_queue
     for lots in (books["ahead"], books["behind"], books["ahead"] + books["behind"], books["opposite"]):
@@ -88,13 +98,81 @@ def encode(config: Config, books: NDArray[Any], time_left: ArrayLike, gain: Arra
     return rows
 
 
+def encode(
+    config: ConfigLike,
+    own: ArrayLike,
+    opposite: ArrayLike,
+    *,
+    ahead: ArrayLike | None = None,
+    left: ArrayLike | None = None,
+    time_left: ArrayLike | None = None,
+    gain: ArrayLike = 0.0,
+) -> NDArray[np.float32]:
+    """Make the observation of a given book, to ask a policy what it would do there.
+
+    Each argument after `config` is a number or an array, and they broadcast together.
+
+    Args:
+        config: The config that the policy is for.
+        own: Other traders' lots on the agent's side, up to `max_queue`.
+        opposite: Lots in the queue across, from 1 to `max_queue`.
+        ahead: How many of `own` are ahead of the resting order. By default the agent is out of the book.
+        left: Lots left to trade. By default the whole order.
+        time_left: Seconds until the deadline. By default the whole horizon.
+        gain: The gain so far in ticks, which matters only where the config's observations hold it.
+
+    Returns:
+        The observations, along a last axis that is added to the arguments' shape.
+
+    Examples:
+        >>> encode("default", own=[2, 4, 8], opposite=1, time_left=10).shape
+        (3, 9)
+    """
+    config = load_config(config)
+    task, cap, rests = config.task, config.market.max_queue, ahead is not None
+    given = own, opposite, own if ahead is None else ahead, task.quantity if left is None else left
+    try:
+        columns = np.broadcast_arrays(*given, task.horizon if time_left is None else time_left, gain)
+        owns, opposites, aheads, lefts, times, gains = (column.ravel().astype(float) for column in columns)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The state is not made of numbers or arrays of one shape ({error}).") from None
+    for name, values, low, high, is_lots in (
+        ("own", owns, int(not (rests and task.footprint)), cap, True),
+        ("opposite", opposites, 1, cap, True),
+        ("own - ahead", owns - aheads, 0, cap, True),
+        ("ahead", aheads, 0, cap, True),
+        ("left", lefts, 1, task.quantity, True),
+        ("time_left", times, 0, task.horizon, False),
+        ("gain", gains, -MAX_MAGNITUDE, MAX_MAGNITUDE, False),
+    ):
+        good = (values >= low) & (values <= high) & (values == np.rint(values) if is_lots else True)
+        if not good.all():
+            kind = "whole lots" if is_lots else "a number"
+            raise InputError(f"{name} = {values[np.argmin(good)]:g}. Use {kind} from {low:g} to {high:g}.")
+    books = make_books(aheads, lefts * rests, owns - aheads, opposites, lefts)
+    return encode_books(config, books, times, gains).reshape(*columns[0].shape, observation_size(config))
+
+
 def limit_earnings(left: Any, params: Parameters) -> Any:
     """The part of the gain so far that limit fills earned. The rest, from price moves, is a whole number of ticks."""
     return (params.quantity - left) * uncompiled(limit_edge)(params)
 
 
 def decode(config: ConfigLike, obs: ArrayLike) -> State:
-    """Give back the state that an observation, or a batch of them, holds."""
+    """Give back the state that an observation holds, in lots and seconds.
+
+    Args:
+        config: The config of the env that made the observation.
+        obs: One observation, or an array with observations along its last axis.
+
+    Returns:
+        The state: numbers for one observation, and arrays for several. Lots and decision times come back exactly.
+
+    Examples:
+        >>> observation = encode("default", own=5, opposite=2, ahead=1)
+        >>> decode("default", observation)
+        State(ahead=1, resting=3, behind=4, own=5, opposite=2, left=3, time_left=60.0, gain=None)
+    """
     config = load_config(config)
     task, cap, size = config.task, config.market.max_queue, observation_size(config)
     values = np.asarray(obs, float)

@@ -123,7 +123,8 @@ def join(book: Book) -> Book:
     """The agent joins the back of the queue with all that is left, or keeps its place."""
     if book.resting > 0:
         return book
-    return Book(book.ahead + book.behind, book.left, 0, book.opposite, book.left)
+    none = 0 * book.behind  # of the lots' own type, as a replay's are fractions
+    return Book(book.ahead + book.behind, book.left, none, book.opposite, book.left)
 
 
 @kernel
@@ -139,9 +140,15 @@ def purchase(book: Book, footprint: bool) -> Book:
 
 
 @kernel
+def purchase_impact(book: Book, params: Parameters) -> float:
+    """What a lot of the agent's market order costs above the ask, before fees."""
+    return params.impact * max(book.left - book.opposite, 0)
+
+
+@kernel
 def purchase_premium(book: Book, params: Parameters) -> float:
     """What a lot of the agent's market order costs above the mid, before fees."""
-    return params.half_spread + params.impact * max(book.left - book.opposite, 0)
+    return params.half_spread + purchase_impact(book, params)
 
 
 @kernel

@@ -28,15 +28,17 @@ EPISODE = np.dtype(
 
 UNTIL_DECISION, UNTIL_LANDING = 1, 2
 
-# What a step did. Prices and cash are the trader's own: a seller's are mirrored back.
-REPORT = np.dtype(
-    [
-        *((name, np.int16) for name in ("limit_lots", "market_lots", "deadline_lots", "fill_count")),
-        *((name, float) for name in ("mid", "time", "gain", "shortfall")),
-    ]
-)
 
-FILL = np.dtype([("time", float), ("lots", np.int64), ("price", float), ("fee", float), ("reason", np.int64)])
+def report_type(lots: type, *more: str) -> np.dtype[Any]:
+    """What a step did. Prices and cash are the trader's own: a seller's are mirrored back."""
+    counts = [(name, lots) for name in ("limit_lots", "market_lots", "deadline_lots", "fill_count")]
+    return np.dtype([*counts, *((name, float) for name in ("mid", "time", "gain", "shortfall", *more))])
+
+
+def fill_type(lots: type) -> np.dtype[Any]:
+    return np.dtype([("time", float), ("lots", lots), ("price", float), ("fee", float), ("reason", np.int64)])
+
+
 FILL_REASONS = ("deadline", "limit", "market")
 DEADLINE = 0
 
@@ -90,7 +92,7 @@ def record_fill(
     report.market_lots += lots * (reason == MARKET)
     report.deadline_lots += lots * (reason == DEADLINE)
     if report.fill_count < len(fills):
-        fill = fills[report.fill_count]
+        fill = fills[int(report.fill_count)]
         fill.time, fill.lots, fill.price = episode.time, lots, params.direction * price
         fill.fee, fill.reason = fee, reason
     report.fill_count += 1

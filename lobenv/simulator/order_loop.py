@@ -56,8 +56,15 @@ def pack_orders(orders: NDArray[Any]) -> NDArray[np.int64]:
 
 
 @kernel
+def unpack_order(order: int) -> tuple[int, int, int]:
+    """Its side, kind and size."""
+    return order & 1, order >> 1 & 3, order >> 3
+
+
+@kernel
 def _receive_packed(book: Book, order: int, params: Parameters) -> rules.Effect:
-    return rules.receive_order(book, order & 1, order >> 1 & 3, order >> 3, params.max_queue, params.footprint)
+    side, kind, size = unpack_order(order)
+    return rules.receive_order(book, side, kind, size, params.max_queue, params.footprint)
 
 
 @kernel

@@ -31,11 +31,16 @@ def advance(a: Any, b: Any, c: Any, counter: Any) -> tuple[Any, Any, Any, Any, A
 
 
 @kernel
-def uniform(stream: Any) -> float:
+def next_word(stream: Any) -> Any:
     word, stream.word_a, stream.word_b, stream.word_c, stream.counter = advance(
         stream.word_a, stream.word_b, stream.word_c, stream.counter
     )
-    return np.int64(word >> np.uint64(11)) * 2.0**-53
+    return word
+
+
+@kernel
+def uniform(stream: Any) -> float:
+    return np.int64(next_word(stream) >> np.uint64(11)) * 2.0**-53
 
 
 @kernel

@@ -1,12 +1,13 @@
-"""`solve`, `market` and `paper`."""
+"""`solve`, `market`, `paper` and `record`."""
 
 import math
+import shlex
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from lobtactic.commands.shared import AsJson, ConfigArgument, Overrides, Overwrite, check_free, emit, load
+from lobtactic.commands.shared import AsJson, ConfigArgument, Overrides, Overwrite, Seed, check_free, emit, load
 
 _SIZES_SHOWN = 8
 
@@ -114,3 +115,27 @@ def paper(
     results = run_experiments()
     report.write(results, out)
     emit(as_json, report.stored(results), *report.tables(results).values(), f"Figures: {out / report.PAGE}")
+
+
+def record(
+    config: ConfigArgument = "default",
+    seconds: Annotated[float, typer.Option(help="How long the recording lasts.")] = 23_400,
+    seed: Seed = 0,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the two files.")] = Path("runs/data"),
+    overrides: Overrides = None,
+    overwrite: Overwrite = False,
+    as_json: AsJson = False,
+) -> None:
+    """Simulate a market into quotes.csv and trades.csv."""
+    from lobenv.data.synthetic import FILES, write_recording
+
+    paths = [out / name for name in FILES]
+    loaded = load(config, overrides)
+    check_free(paths, overwrite)
+    quotes, trades = write_recording(loaded, seconds, seed, out)
+    emit(
+        as_json,
+        {"quotes": quotes, "trades": trades, "files": list(map(str, paths))},
+        f"Wrote {quotes:,} quotes to {paths[0]} and {trades:,} trades to {paths[1]}.",
+        f"Next: lobtactic calibrate {shlex.quote(str(out))} --out fitted.toml",
+    )

@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from lobenv import Config, InputError, decode
 from lobenv.config.loading import ConfigLike, load_config
 from lobenv.envs.single import LOBTacticEnv
-from lobenv.model.observation import encode, limit_earnings
+from lobenv.model.observation import encode_books, limit_earnings
 from lobenv.model.outcomes import make_books
 from lobenv.model.tables import parameters_of
 from lobenv.policies.view import Policy, PolicyView
@@ -68,7 +68,7 @@ def policy_maps(
     )
     figure, all_axes = panels(2, count, (max(4.2 * count, 6.5), 7))
     for row, (situation, first, books) in enumerate(situations):
-        observations = encode(config, books, time_left, limit_earnings(left, parameters_of(config)))
+        observations = encode_books(config, books, time_left, limit_earnings(left, parameters_of(config)))
         for axes, (name, policy) in zip(all_axes[row * count :], policies.items(), strict=False):
             colours = np.clip(PolicyView(config, policy).probabilities(observations) @ _ACTION_RGB, 0, 1)
             queue_grid(

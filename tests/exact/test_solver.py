@@ -13,7 +13,7 @@ import exact
 import lobenv
 from exact.experiments import price_of_latency
 from exact.operators.uniformisation import poisson_tails
-from lobenv.model.observation import encode
+from lobenv.model.observation import encode_books
 from lobenv.model.outcomes import make_books
 
 FAST = reference("fast-book")
@@ -29,7 +29,7 @@ def test_every_state_agrees_with_quantecon(name):
         (behind, 0, 0, ask, 1) if ahead is None else (ahead, 1, behind, ask, 1) for ahead, behind, ask in plain.states
     ]
     for step in range(3):
-        observations = encode(config, make_books(*np.transpose(rows)), 6 - 2 * step)
+        observations = encode_books(config, make_books(*np.transpose(rows)), 6 - 2 * step)
         expected = (plain.rewards + plain.transitions @ values[step + 1])[:-1]
         np.testing.assert_allclose(solution.action_values(observations), expected, atol=1e-11)
         chosen = expected[np.arange(len(rows)), solution.predict(observations)[0]]
@@ -66,7 +66,7 @@ def test_a_seller_earns_the_optimum_by_a_ledger_of_its_own_prices(config):
 
 def test_an_action_that_would_land_after_the_deadline_is_dropped_and_all_three_tie():
     config = reference("realism/latency", horizon=2.6)
-    observations = encode(config, make_books([1, 2], [0, 3], 0, 2, 3), 0.6)
+    observations = encode_books(config, make_books([1, 2], [0, 3], 0, 2, 3), 0.6)
     values = exact.solve(config).action_values(observations)
     assert np.ptp(values, axis=1).tolist() == [0, 0]
     assert np.ptp(exact.solve(config, latency=0.59).action_values(observations), axis=1).min() > 1e-6

@@ -1,34 +1,29 @@
 """`LOBReplay-v0`: the task of `LOBTactic-v0`, over recorded data."""
 
-import reprlib
-from collections.abc import Iterable
 from typing import Any
 
-import gymnasium as gym
-import numpy as np
-from gymnasium.error import ResetNeeded
-from numpy.typing import NDArray
+from gymnasium.vector import AutoresetMode
 
 from lobenv.config.loading import ConfigLike, load_config
-from lobenv.config.utility import apply_utility
-from lobenv.data.reading.cells import SECOND
 from lobenv.data.reading.event_table import Events
 from lobenv.data.reading.read import read_events
-from lobenv.data.replay.recording import Episodes, Recording
-from lobenv.envs.rendering import RENDER_MODES, checked_render_mode, render
-from lobenv.envs.single import checked_action, describe_fills
-from lobenv.model.observation import observation_space
-from lobenv.model.rules import Book
-from lobenv.simulator.batch import checked_seed
-from lobenv.simulator.episode import FILL_REASONS
+from lobenv.data.replay.batch import ReplayBatch
+from lobenv.data.replay.recording import Recording
+from lobenv.envs.single import SingleEnv
+from lobenv.envs.vector import BatchEnv
 from lobenv.support.errors import InputError
-from lobenv.support.files import PathLike
-
-_LOTS_BY_REASON = tuple(f"{reason}_lots" for reason in FILL_REASONS)
 
 
-class LOBReplayEnv(gym.Env[NDArray[np.float32], Any]):
-    """Trade a config's task against recorded quotes and trades, which do not react to the agent.
+def open_recording(config: ConfigLike | None, data: Any, markout: float | None = None, **overrides: Any) -> Recording:
+    """`data` is an `Events`, or whatever `read_events` takes."""
+    if config is None or data is None:
+        raise InputError("LOBReplay-v0 needs a config and data. Pass both, as in config='es', data='quotes.csv'.")
+    loaded = load_config(config, **overrides)
+    return Recording(loaded, data if isinstance(data, Events) else read_events(data), markout)
+
+
+class LOBReplayEnv(SingleEnv):
+    """`LOBReplay-v0`: trade a config's task against recorded quotes and trades, which do not react to the agent.
 
     Actions, observations, rewards and `info` are those of `LOBTactic-v0`, so a policy runs on both. What differs:
 
@@ -39,83 +34,64 @@ class LOBReplayEnv(gym.Env[NDArray[np.float32], Any]):
     - Under the `long_run` benchmark, the mid `markout` seconds after the last fill stands in for the long-run price.
       The last `info` gives the gain against that mid as `markout`, whatever the benchmark.
 
-    ## Arguments
+    Args:
+        config: Gives the task, the tick, the lot, the cap, the spread, the fees and the impact.
+        data: What `read_events` returns, or what it reads.
+        markout: Seconds. By default about the time between two price moves in the config's market.
+        render_mode: "ansi", "rgb_array" or None.
+        **overrides: Keys of the config to change.
 
-    `config` gives the task, the tick, the lot, the cap, the spread, the fees and the impact; other keywords override
-    its `[task]` keys. `data` is what `read_events` returns, or files to read. `markout` is in seconds; by default
-    about the time between two price moves in the config's market. `render_mode` is "ansi" or "rgb_array".
+    Examples:
+        >>> from lobenv.data import record
+        >>> env = LOBReplayEnv("price-taker", record("price-taker", seconds=600))
+        >>> observation, info = env.reset(seed=0)
+        >>> observation, reward, terminated, truncated, info = env.step(2)
+        >>> terminated, info["time"], info["market_lots"]
+        (True, 0.2, 3.0)
     """
-
-    metadata = {"render_modes": RENDER_MODES, "render_fps": 4}  # noqa: RUF012 - Gymnasium's convention
 
     def __init__(
         self,
         config: ConfigLike | None = None,
-        data: Events | PathLike | Iterable[PathLike] | None = None,
+        data: Any = None,
         markout: float | None = None,
         render_mode: str | None = None,
-        **task: Any,
+        **overrides: Any,
     ) -> None:
-        if config is None or data is None:
-            raise InputError("LOBReplay-v0 needs a config and data. Pass both, as in config='es', data='quotes.csv'.")
-        self.config = load_config(config, **task)
-        self.render_mode = checked_render_mode(render_mode)
-        self.observation_space = observation_space(self.config)
-        self.action_space = gym.spaces.Discrete(3)
-        events = data if isinstance(data, Events) else read_events(data)
-        self._recording = Recording(self.config, events, markout, logs_fills=True)
-        self._episodes: Episodes | None = None
+        super().__init__(ReplayBatch(open_recording(config, data, markout, **overrides), 1), render_mode)
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[NDArray[np.float32], dict[str, Any]]:
-        super().reset(seed=checked_seed(seed))
-        time = self._start_time(options or {})
-        self._episodes = self._recording.begin(np.array([time]), self.config.task.side == "sell")
-        return self._recording.observe(self._episodes)[0], {"start_time": time}
 
-    def _start_time(self, options: dict[str, Any]) -> int:
-        recording = self._recording
-        if not options:
-            return int(recording.start_times(self.np_random.integers(recording.room, size=1))[0])
-        if set(options) != {"time"}:
-            raise InputError(f"options has the keys {list(options)}. The only option is 'time'.")
-        time = options["time"]
-        if not isinstance(time, int | np.integer) or not recording.can_start(int(time)):
-            raise InputError(
-                f"No episode can start at time = {reprlib.repr(time)}. Give whole nanoseconds since 1970, at which the "
-                f"spread is the config's and over {self.config.task.horizon + recording.markout:g} seconds of unbroken "
-                "trading follow."
-            )
-        return int(time)
+class LOBReplayVectorEnv(BatchEnv):
+    """Many `LOBReplay-v0` episodes over one copy of the data, which is what `gymnasium.make_vec` gives.
 
-    def step(self, action: int) -> tuple[NDArray[np.float32], float, bool, bool, dict[str, Any]]:
-        episodes, recording = self._episodes, self._recording
-        if episodes is None or episodes["left"][0] == 0:
-            raise ResetNeeded(
-                f"step() {'before reset()' if episodes is None else 'after the end'}. Call reset() first."
-            )
-        decided_at = episodes["elapsed"][0]
-        recording.step(episodes, np.zeros(1, np.int64), np.array([checked_action(action)]))
-        episode, fills = episodes[0], recording.fills(episodes[0])
-        lots = np.bincount(fills["reason"], fills["lots"], len(FILL_REASONS)).astype(float)
-        info: dict[str, Any] = dict(zip(_LOTS_BY_REASON, lots.tolist(), strict=True)) | {
-            "fills": describe_fills(fills.tolist()),
-            "mid": recording.params.direction * recording.mid(episodes).item(),
-            "time": int(episode["elapsed"]) / SECOND,
-        }
-        reward = -recording.waiting_cost(episode["elapsed"] - decided_at)
-        terminated = bool(episode["left"] == 0)
-        if terminated:
-            gain = recording.gain(episodes)
-            reward += apply_utility(self.config.task, gain).item()
-            info.update(gain=gain.item(), shortfall=float(episode["cash"]), execution_time=info["time"])
-            info["markout"] = recording.marked_out(episodes).item()
-        return recording.observe(episodes)[0], float(reward), terminated, False, info
+    Args:
+        num_envs: How many episodes run side by side.
+        config: As for `LOBReplayEnv`.
+        data: As for `LOBReplayEnv`.
+        markout: As for `LOBReplayEnv`.
+        render_mode: "ansi", "rgb_array" or None.
+        autoreset_mode: As for `lobenv.LOBTacticVectorEnv`.
+        max_episode_steps: As for `lobenv.LOBTacticVectorEnv`.
+        **overrides: Keys of the config to change.
 
-    def render(self) -> Any:
-        if self._episodes is None:
-            raise ResetNeeded("render() before reset(). Call reset() first.")
-        episode = dict(zip(Book._fields, self._recording.books(self._episodes).item(0), strict=True))
-        episode |= {"mid": self._recording.mid(self._episodes).item(), "time": self._episodes["elapsed"][0] / SECOND}
-        return render(self.render_mode, self.config, episode)
+    Examples:
+        >>> from lobenv.data import record
+        >>> envs = LOBReplayVectorEnv(64, "price-taker", record("price-taker", seconds=600))
+        >>> observations, info = envs.reset(seed=0)
+        >>> observations.shape, info["start_time"].shape
+        ((64, 9), (64,))
+    """
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        config: ConfigLike | None = None,
+        data: Any = None,
+        markout: float | None = None,
+        render_mode: str | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        max_episode_steps: int | None = None,
+        **overrides: Any,
+    ) -> None:
+        batch = ReplayBatch(open_recording(config, data, markout, **overrides), num_envs)
+        super().__init__(batch, render_mode, autoreset_mode, max_episode_steps)

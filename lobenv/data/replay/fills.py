@@ -1,10 +1,11 @@
 """Episodes over a tape: where the agent's order stands, and when it is filled.
 
-The recorded book never changes. The agent's order is laid over it, in shares, and recorded orders reach it by the
-model's own rule: trades from the front of the queue, and cancellations from the back. Prices are in a buyer's terms,
-so a seller's `own` side is the ask, and its prices change sign.
+The recorded book never changes. The agent's order is laid over it, in fractions of a lot, and recorded orders reach it
+by the model's own rules for an agent with no footprint. Prices are in a buyer's terms, so a seller's own side is the
+ask, and its prices change sign.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,30 +13,32 @@ import numpy as np
 from lobenv.data.reading.cells import SECOND
 from lobenv.data.tape import ASK, BID, Tape
 from lobenv.model import rules
+from lobenv.model.observation import write_observation
 from lobenv.model.rules import CANCEL, LIMIT, MARKET, OWN, Book, Parameters
-from lobenv.simulator.episode import DEADLINE
+from lobenv.simulator.episode import DEADLINE, clear_report, gain_of, record_fill
+from lobenv.simulator.streams import STREAM_FIELDS
 from lobenv.support.compiling import kernel
 
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # of a lot
 
-# One episode. `start` and `elapsed` are nanoseconds, `price` is the resting order's and `arrival` the first mid.
-# `cash` is in ticks from that mid times lots, and the last four fields are shares.
+# `start` and `elapsed` are nanoseconds, and `time` is `elapsed` in seconds. `price`, the resting order's, and
+# `arrival`, the first mid, are ticks on the tape's scale. `mid` and `cash` are measured from `arrival`.
 EPISODE = np.dtype(
     [
-        *((name, np.int64) for name in ("side", "start", "elapsed", "row", "grid_index", "price", "fill_count")),
-        *((name, float) for name in ("arrival", "cash", "limit_lots", "ahead", "resting", "behind", "left")),
+        *((name, np.int64) for name in ("side", "start", "elapsed", "row", "grid_index", "price")),
+        *((name, float) for name in ("arrival", "mid", "cash", "time", "limit_lots", *Book._fields)),
+        *STREAM_FIELDS,
     ]
 )
-FILL = np.dtype([("time", float), ("lots", float), ("price", float), ("fee", float), ("reason", np.int64)])
 
 
 class ReplayContext(NamedTuple):
-    """What all episodes share. `fills` logs a step of a single episode, and has no entries otherwise."""
+    """What all episodes share."""
 
     tape: Tape
     params: Parameters
     lot_size: float
-    fills: Any
+    size_codes: Any
 
 
 @kernel
@@ -49,117 +52,152 @@ def _opposite_price(episode: Any, tape: Tape, row: int) -> int:
 
 
 @kernel
-def _fill(episode: Any, shares: float, price: float, reason: int, context: ReplayContext) -> None:
-    params, lots = context.params, shares / context.lot_size
-    fee = params.maker_fee if reason == LIMIT else params.taker_fee
-    episode.cash += lots * (price - episode.arrival + fee)
-    episode.left = episode.left - shares if episode.left - shares > _ROUNDING * context.lot_size else 0.0
-    episode.resting = episode.left if reason == LIMIT else 0.0
-    episode.limit_lots += lots * (reason == LIMIT)
-    if episode.fill_count < len(context.fills):
-        fill = context.fills[episode.fill_count]
-        fill.time, fill.lots, fill.fee, fill.reason = episode.elapsed / SECOND, lots, fee, reason
-        fill.price = params.direction * (price - episode.arrival)
-    episode.fill_count += 1
+def mid_at(episode: Any, tape: Tape, row: int) -> float:
+    return (_own_price(episode, tape, row) + _opposite_price(episode, tape, row)) / 2 - episode.arrival
 
 
 @kernel
-def _buy_the_rest(episode: Any, reason: int, context: ReplayContext) -> None:
-    tape, params = context.tape, context.params
-    shown = tape.size[1 - episode.side, episode.row]
-    impact = params.impact * max(episode.left - shown, 0.0) / context.lot_size
-    _fill(episode, episode.left, _opposite_price(episode, tape, episode.row) + impact, reason, context)
-
-
-@kernel
-def _join(episode: Any, tape: Tape) -> None:
-    episode.price = _own_price(episode, tape, episode.row)
-    episode.ahead, episode.resting, episode.behind = tape.size[episode.side, episode.row], episode.left, 0.0
-
-
-@kernel
-def _receive(episode: Any, kind: int, shares: float, context: ReplayContext) -> None:
-    book = Book(episode.ahead, episode.resting, episode.behind, 1.0, episode.left)  # type: ignore[arg-type]
-    after = rules.receive_order(book, OWN, kind, shares, np.inf, False).book  # type: ignore[arg-type]
-    episode.ahead, episode.behind = after.ahead, after.behind
-    if episode.resting - after.resting > _ROUNDING * context.lot_size:
-        _fill(episode, episode.resting - after.resting, episode.price, LIMIT, context)
-
-
-@kernel
-def _meet_row(episode: Any, context: ReplayContext) -> None:
-    """What the row that the episode has just reached does to its resting order."""
-    tape, row, side = context.tape, episode.row, episode.side
-    before, after = _own_price(episode, tape, row - 1), _own_price(episode, tape, row)
-    traded = tape.traded[side, row]
-    if traded > 0 and before <= episode.price:
-        _receive(episode, MARKET, traded, context)
-    if after < episode.price:  # the recorded queue is gone, and the order rests alone
-        episode.ahead = episode.behind = 0.0
-    elif after == episode.price and before < episode.price:
-        episode.behind = tape.size[side, row]
-    elif after == before == episode.price and not (tape.switched[side, row] or tape.bridged[row]):
-        change = tape.size[side, row] - tape.size[side, row - 1] + traded
-        _receive(episode, LIMIT if change > 0 else CANCEL, abs(change), context)
-    if (
-        episode.resting > 0 and _opposite_price(episode, tape, row) <= episode.price
-    ):  # that quote would have traded with it
-        _fill(episode, episode.resting, episode.price, LIMIT, context)
-
-
-@kernel
-def _can_decide(episode: Any, context: ReplayContext) -> bool:
-    """The model's regeneration takes no time, so no decision falls within one."""
+def _has_usual_spread(episode: Any, context: ReplayContext) -> bool:
+    """Any other spread is a regeneration under way, which takes no time in the model."""
     prices = context.tape.price
     return prices[ASK, episode.row] - prices[BID, episode.row] == 2 * context.params.half_spread
 
 
 @kernel
-def _hold(episode: Any, until: int, context: ReplayContext) -> bool:
-    """Play the tape up to `until` nanoseconds into the episode. Say whether a fill or a decision came first."""
-    tape, last_row = context.tape, len(context.tape.time) - 1
+def _shown_book(episode: Any, context: ReplayContext) -> Any:
+    """The recorded queues, as an agent out of the book meets them."""
+    own, opposite = context.tape.size[episode.side, episode.row], context.tape.size[1 - episode.side, episode.row]
+    return Book(own / context.lot_size, 0.0, 0.0, opposite / context.lot_size, episode.left)  # type: ignore[arg-type]
+
+
+@kernel
+def _join(episode: Any, context: ReplayContext) -> None:
+    episode.price = _own_price(episode, context.tape, episode.row)
+    rules.write_book(episode, rules.join(_shown_book(episode, context)))
+
+
+@kernel
+def _fill(episode: Any, report: Any, fills: Any, lots: float, price: float, reason: int, params: Parameters) -> None:
+    episode.time = episode.elapsed / SECOND
+    record_fill(episode, report, fills, lots, price - episode.arrival, reason, params)
+    episode.left = episode.left - lots if episode.left - lots > _ROUNDING else 0.0
+    episode.resting = episode.left if reason == LIMIT else 0.0
+    episode.limit_lots += lots * (reason == LIMIT)
+
+
+@kernel
+def _buy_the_rest(episode: Any, report: Any, fills: Any, reason: int, context: ReplayContext) -> None:
+    ask, params = _opposite_price(episode, context.tape, episode.row), context.params
+    impact = rules.purchase_impact(_shown_book(episode, context), params)
+    _fill(episode, report, fills, episode.left, ask + impact, reason, params)
+
+
+@kernel
+def _receive(episode: Any, kind: int, shares: float, context: ReplayContext) -> float:
+    """Another trader's order reaches the agent's queue. Give the lots of the agent's that it fills."""
+    lots, no_cap = shares / context.lot_size, np.inf
+    after = rules.receive_order(rules.read_book(episode), OWN, kind, lots, no_cap, False).book  # type: ignore[arg-type]
+    episode.ahead, episode.behind = after.ahead, after.behind
+    return episode.resting - after.resting
+
+
+@kernel
+def _meet_row(episode: Any, context: ReplayContext) -> float:
+    """Move the resting order by the row that the episode has just reached, and give the lots filled."""
+    tape, row, side = context.tape, episode.row, episode.side
+    before, after = _own_price(episode, tape, row - 1), _own_price(episode, tape, row)
+    traded = tape.traded[side, row]
+    filled = _receive(episode, MARKET, traded, context) if traded > 0 and before <= episode.price else 0.0
+    if after < episode.price:  # the recorded queue is gone, and the order rests alone
+        episode.ahead = episode.behind = 0.0
+    elif after == episode.price and before < episode.price:
+        episode.behind = tape.size[side, row] / context.lot_size
+    elif after == before == episode.price and not (tape.switched[side, row] or tape.bridged[row]):
+        change = tape.size[side, row] - tape.size[side, row - 1] + traded
+        _receive(episode, LIMIT if change > 0 else CANCEL, abs(change), context)
+    # A quote at the order's price would have traded with it.
+    return episode.resting if _opposite_price(episode, tape, row) <= episode.price else filled
+
+
+@kernel
+def _hold(episode: Any, report: Any, fills: Any, until: int, context: ReplayContext) -> bool:
+    """Play the tape up to `until` nanoseconds into the episode. Say whether the last fill or a decision came first."""
+    tape, params, last_row = context.tape, context.params, len(context.tape.time) - 1
     while episode.row < last_row and tape.time[episode.row + 1] - episode.start <= until:
         episode.row += 1
         episode.elapsed = tape.time[episode.row] - episode.start
+        # The agent cannot get between rows that share a time.
+        is_settled = episode.row == last_row or tape.time[episode.row + 1] > tape.time[episode.row]
         if episode.resting > 0:
-            _meet_row(episode, context)
+            filled, bid = _meet_row(episode, context), _own_price(episode, tape, episode.row)
+            if is_settled and bid < episode.price and _has_usual_spread(episode, context):
+                filled = episode.resting  # the price has moved down through the order
+            if filled > _ROUNDING:
+                _fill(episode, report, fills, filled, episode.price, LIMIT, params)
             if episode.left == 0:
                 return True
-        # The agent cannot get between rows that share a time.
-        if episode.row == last_row or tape.time[episode.row + 1] > tape.time[episode.row]:
-            if episode.resting > 0 and _own_price(episode, tape, episode.row) > episode.price:
-                _join(episode, tape)
-            if context.params.on_events and episode.elapsed < until and _can_decide(episode, context):
-                return True
+            if is_settled and bid > episode.price:
+                _join(episode, context)
+        if params.on_events and is_settled and episode.elapsed < until and _has_usual_spread(episode, context):
+            return True
     episode.elapsed = until
     return False
 
 
 @kernel
-def _step(episode: Any, action: int, context: ReplayContext) -> None:
+def _play(episode: Any, action: int, report: Any, fills: Any, context: ReplayContext) -> None:
     params = context.params
-    episode.fill_count = 0
-    if action == MARKET:
-        _buy_the_rest(episode, MARKET, context)
-        return
-    if action == CANCEL:
-        episode.resting = 0.0
-    elif episode.resting == 0:
-        _join(episode, context.tape)
-    while True:
-        is_last = episode.grid_index + 1 == params.grid_size
-        until = params.horizon if is_last else (episode.grid_index + 1) * params.interval
-        if _hold(episode, round(until * SECOND), context):
+    if rules.action_lands(episode.grid_index, params):
+        if params.latency and _hold(episode, report, fills, episode.elapsed + round(params.latency * SECOND), context):
             return
+        if action == MARKET:
+            _buy_the_rest(episode, report, fills, MARKET, context)
+            return
+        if action == CANCEL:
+            episode.resting = 0.0
+        elif episode.resting == 0:
+            _join(episode, context)
+    while not _hold(episode, report, fills, round(rules.interval_end(episode.grid_index, params) * SECOND), context):
         episode.grid_index += 1
-        if is_last:
-            _buy_the_rest(episode, DEADLINE, context)
-        if is_last or _can_decide(episode, context):
+        if episode.grid_index == params.grid_size:
+            _buy_the_rest(episode, report, fills, DEADLINE, context)
+        if episode.left == 0 or _has_usual_spread(episode, context):
             return
 
 
 @kernel
-def step_episodes(episodes: Any, chosen: Any, actions: Any, context: ReplayContext) -> None:
-    """Take each chosen episode to its next decision, or to its end."""
-    for i in range(len(chosen)):
-        _step(episodes[chosen[i]], actions[i], context)
+def step_episode(episode: Any, action: int, report: Any, fills: Any, context: ReplayContext) -> None:
+    """Take an episode to its next decision, or to its end."""
+    clear_report(report)
+    _play(episode, action, report, fills, context)
+    episode.time, episode.mid = episode.elapsed / SECOND, mid_at(episode, context.tape, episode.row)
+
+
+@kernel
+def begin_episode(episode: Any, side: int, time: int, context: ReplayContext) -> None:
+    episode.side, episode.start, episode.row = side, time, np.searchsorted(context.tape.time, time, "right") - 1
+    episode.elapsed = episode.grid_index = 0
+    episode.arrival = episode.mid = episode.cash = episode.time = episode.limit_lots = episode.resting = 0.0
+    episode.arrival, episode.left = mid_at(episode, context.tape, episode.row), context.params.quantity
+
+
+@kernel
+def _whole_lots(lots: float, least: int, params: Parameters) -> int:
+    return int(min(max(lots + 0.5, least), params.max_queue))
+
+
+@kernel
+def seen_book(episode: Any, context: ReplayContext) -> Book:
+    """The book as the agent sees it: to the nearest lot, within the cap, with a lot begun still `left`."""
+    params, shown, rests = context.params, _shown_book(episode, context), episode.resting > 0
+    alone = rests and _own_price(episode, context.tape, episode.row) < episode.price
+    own, left = 0 if alone else _whole_lots(shown.ahead, 1, params), math.ceil(episode.left - _ROUNDING / 10)
+    ahead = min(_whole_lots(episode.ahead, 0, params), own) if rests and episode.behind > _ROUNDING else own
+    return Book(ahead, left * rests, own - ahead, _whole_lots(shown.opposite, 1, params), left)
+
+
+@kernel
+def observe_episode(episode: Any, observation: Any, context: ReplayContext) -> None:
+    params, book = context.params, seen_book(episode, context)
+    time_left = max(params.horizon - episode.time, 0.0)
+    write_observation(observation, book, time_left, gain_of(episode, params), params, context.size_codes)

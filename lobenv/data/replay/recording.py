@@ -10,19 +10,24 @@ from lobenv.config.schema import Config, Market
 from lobenv.config.utility import apply_utility
 from lobenv.data.reading.cells import SECOND
 from lobenv.data.reading.event_table import Events
-from lobenv.data.replay.fills import EPISODE, FILL, ReplayContext, step_episodes
+from lobenv.data.replay import fills
+from lobenv.data.replay.fills import EPISODE, ReplayContext
 from lobenv.data.tape import ASK, BID, check_events, checked_positive, make_tape, round_seconds
+from lobenv.model import rules
 from lobenv.model.chain import book_chain
-from lobenv.model.observation import encode
-from lobenv.model.outcomes import Books, make_books
-from lobenv.model.rules import gain_so_far
+from lobenv.model.observation import observation_size, size_codes
+from lobenv.model.outcomes import BOOK, Books
+from lobenv.model.rules import Parameters
 from lobenv.model.tables import parameters_of
 from lobenv.policies.view import Policy, PolicyView
-from lobenv.support.compiling import uncompiled
+from lobenv.simulator.episode import fill_type, report_type
+from lobenv.support.compiling import kernel, uncompiled
 from lobenv.support.errors import InputError, ModelWarning
 
 Episodes = NDArray[Any]
 Array = NDArray[np.float64]
+
+REPORT, FILL = report_type(float, "markout"), fill_type(float)
 
 _LEAST_SHARE = 0.5  # of the time at the config's spread, and under its cap, below which a replay is doubted
 
@@ -45,15 +50,16 @@ class Recording:
     There are `room` such nanoseconds, and `start_times` finds them by number.
     """
 
-    def __init__(self, config: Config, events: Events, markout: float | None, logs_fills: bool = False) -> None:
+    def __init__(self, config: Config, events: Events, markout: float | None) -> None:
         check_events(events)
         if config.task.start != "stationary":
             raise InputError("task.start names a book, but a replay starts from the recorded one. Use 'stationary'.")
         self.config, self.params = config, parameters_of(config)
         self.markout = default_markout(config) if markout is None else checked_positive("markout", markout)
         self.tape = make_tape(events, config.market.tick_size)
-        log = np.zeros(logs_fills * (len(events) + 1), FILL)  # no step can outgrow it
-        self._context = ReplayContext(self.tape, self.params, float(config.market.lot_size), log)
+        self.context = ReplayContext(
+            self.tape, self.params, float(config.market.lot_size), size_codes(config.market.max_queue)
+        )
         self._find_starts()
 
     def _find_starts(self) -> None:
@@ -94,69 +100,75 @@ class Recording:
         row = self.tape.rows_at(np.array([time]))[0]
         return bool(time - self.tape.time[row] < self._room_before[row + 1] - self._room_before[row])
 
-    def begin(self, times: NDArray[np.int64], sells: ArrayLike) -> Episodes:
-        episodes = np.zeros(len(times), EPISODE)
-        episodes["side"], episodes["start"], episodes["row"] = (
-            np.where(sells, ASK, BID),
-            times,
-            self.tape.rows_at(times),
-        )
-        episodes["left"] = self.params.quantity * self._context.lot_size
-        episodes["arrival"] = self.mid(episodes)
+    def begin(self, times: NDArray[np.int64], sells: ArrayLike, episodes: Episodes | None = None) -> Episodes:
+        """New episodes, or the given ones begun again."""
+        episodes = np.zeros(len(times), EPISODE) if episodes is None else episodes
+        _begin_each(episodes, np.where(np.broadcast_to(sells, len(times)), ASK, BID), times, self.context)
         return episodes
 
     def step(self, episodes: Episodes, chosen: NDArray[np.int64], actions: NDArray[np.int64]) -> None:
-        step_episodes(episodes, chosen, actions, self._context)
+        """Take each chosen episode to its next decision, or to its end."""
+        _step_each(episodes, chosen, actions, np.empty(1, REPORT), np.empty(0, FILL), self.context)
 
     def play(self, policy: Policy, times: NDArray[np.int64], sells: ArrayLike, seed: int) -> Episodes:
         """Whole episodes of one policy, side by side."""
-        view = PolicyView(self.config, policy)
-        generator, episodes = np.random.default_rng(seed), self.begin(times, sells)
+        view, generator = PolicyView(self.config, policy), np.random.default_rng(seed)
+        episodes = self.begin(times, sells)
         while len(running := np.flatnonzero(episodes["left"])):
             self.step(episodes, running, view.sample(self.observe(episodes[running]), generator))
         return episodes
 
-    def fills(self, episode: Any) -> NDArray[Any]:
-        """The logged fills of a single episode's last step."""
-        return self._context.fills[: episode["fill_count"]]
-
-    def mid(self, episodes: Episodes, rows: NDArray[np.int64] | None = None) -> Array:
-        """In a buyer's terms, from the arrival mid."""
-        mid = self.tape.mid(episodes["row"] if rows is None else rows)
-        return np.where(episodes["side"] == BID, mid, -mid) - episodes["arrival"]
-
     def books(self, episodes: Episodes) -> Books:
-        """The books as the agent sees them: to the nearest lot, within the cap, with a lot begun still `left`."""
-        tape, side, row, lot_size = self.tape, episodes["side"], episodes["row"], self._context.lot_size
-
-        def lots(shares: Array, least: int) -> NDArray[np.int64]:
-            return np.clip(shares / lot_size + 0.5, least, self.params.max_queue).astype(np.int64)
-
-        left = np.ceil(episodes["left"] / lot_size - 1e-10).astype(np.int64)
-        rests = episodes["resting"] > 0
-        alone = rests & (np.where(side == BID, 1, -1) * tape.price[side, row] < episodes["price"])
-        own = lots(tape.size[side, row], 1) * ~alone
-        ahead = np.where(rests & (episodes["behind"] > 0), np.minimum(lots(episodes["ahead"], 0), own), own)
-        return make_books(ahead, left * rests, own - ahead, lots(tape.size[1 - side, row], 1), left)
+        """The books as the agent sees them, in whole lots."""
+        books = np.empty(len(episodes), BOOK)
+        _see_each(episodes, books, self.context)
+        return books
 
     def observe(self, episodes: Episodes) -> NDArray[np.float32]:
-        gain = uncompiled(gain_so_far)(
-            episodes["left"] / self._context.lot_size, self.mid(episodes), episodes["cash"], self.params
-        )
-        time_left = np.maximum(self.params.horizon - episodes["elapsed"] / SECOND, 0)
-        return encode(self.config, self.books(episodes), time_left, gain)
+        observations = np.empty((len(episodes), observation_size(self.config)), np.float32)
+        _observe_each(episodes, observations, self.context)
+        return observations
+
+    def later_move(self, episodes: Episodes) -> Array:
+        """Of ended episodes: how far the mid moves, in a buyer's terms, in `markout` seconds after the last fill."""
+        later = self.tape.rows_at(episodes["start"] + episodes["elapsed"] + round(self.markout * SECOND))
+        return np.where(episodes["side"] == BID, 1, -1) * (self.tape.mid(later) - self.tape.mid(episodes["row"]))
 
     def marked_out(self, episodes: Episodes) -> Array:
         """Of ended episodes: the lots at the mid `markout` seconds after the last fill, less the cash paid."""
-        later = self.tape.rows_at(episodes["start"] + episodes["elapsed"] + round(self.markout * SECOND))
-        return self.params.quantity * self.mid(episodes, later) - episodes["cash"]
+        return self._gain(episodes, self.params._replace(long_run=True))
 
     def gain(self, episodes: Episodes) -> Array:
         """Of ended episodes. The marked-out mid stands in for the long-run price, which no tape shows."""
-        return self.marked_out(episodes) if self.params.long_run else -episodes["cash"]
+        return self._gain(episodes, self.params)
 
-    def waiting_cost(self, nanoseconds: Any) -> Any:
-        return self.params.waiting_cost * self.params.quantity * nanoseconds / SECOND
+    def _gain(self, episodes: Episodes, params: Parameters) -> Array:
+        return uncompiled(rules.gain_so_far)(0, episodes["mid"] + self.later_move(episodes), episodes["cash"], params)
 
     def returns(self, episodes: Episodes) -> Array:
-        return apply_utility(self.config.task, self.gain(episodes)) - self.waiting_cost(episodes["elapsed"])
+        waited = uncompiled(rules.waiting_cost)(episodes["time"], self.params)
+        return apply_utility(self.config.task, self.gain(episodes)) - waited
+
+
+@kernel
+def _begin_each(episodes: Episodes, sides: Any, times: Any, context: ReplayContext) -> None:
+    for i in range(len(episodes)):
+        fills.begin_episode(episodes[i], sides[i], times[i], context)
+
+
+@kernel
+def _step_each(episodes: Episodes, chosen: Any, actions: Any, reports: Any, log: Any, context: ReplayContext) -> None:
+    for i in range(len(chosen)):
+        fills.step_episode(episodes[chosen[i]], actions[i], reports[0], log, context)
+
+
+@kernel
+def _see_each(episodes: Episodes, books: Books, context: ReplayContext) -> None:
+    for i in range(len(episodes)):
+        rules.write_book(books[i], fills.seen_book(episodes[i], context))
+
+
+@kernel
+def _observe_each(episodes: Episodes, observations: Any, context: ReplayContext) -> None:
+    for i in range(len(episodes)):
+        fills.observe_episode(episodes[i], observations[i], context)

@@ -199,3 +199,15 @@ def test_the_generator_is_numpys_sfc64_and_its_waits_are_exponential():
         waits, [-math.log(((int(word) >> 11) + 1) / 2**53) for word in words], atol=1e-13, rtol=0
     )
     assert stats.kstest(waits, "expon").pvalue > 0.01
+
+
+def test_encode_gives_the_envs_own_observation_and_refuses_a_state_that_cannot_be():
+    for start in ({"own": 5, "opposite": 2}, {"own": 5, "opposite": 2, "ahead": 1}):
+        np.testing.assert_array_equal(lobenv.encode("default", **start), make(start=start).reset()[0])
+    for change, message in (
+        ({"own": 17}, "own = 17"),
+        ({"ahead": 6}, "own - ahead = -1"),
+        ({"left": 1.5}, "whole lots"),
+    ):
+        with pytest.raises(lobenv.InputError, match=message):
+            lobenv.encode("default", **{"own": 5, "opposite": 2} | change)

@@ -5,7 +5,7 @@ from functools import partial
 import gymnasium as gym
 import numpy as np
 import pytest
-from cases import CANCEL, LIMIT, MARKET, reference, tiny
+from cases import CANCEL, LIMIT, MARKET, assert_plays_as_single_envs, reference, tiny
 from gymnasium.error import ResetNeeded
 from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers import vector as wrappers
@@ -15,37 +15,13 @@ import lobenv
 make_vec = partial(gym.make_vec, "LOBTactic-v0")
 
 
-def assert_same_info(ours, theirs):
-    keys = [key for key in ours if not key.startswith("_")]
-    assert {key for key in keys if ours[f"_{key}"].any()} >= {key for key in theirs if key[0] != "_"} - {"fills"}
-    for key in keys:
-        if key == "final_info":
-            assert_same_info(ours[key], theirs[key])
-        elif key in theirs:
-            mask = theirs[f"_{key}"]
-            np.testing.assert_array_equal(np.stack(ours[key][mask]), np.stack(theirs[key][mask]))
-            assert ours[f"_{key}"][mask].all()
-
-
 @pytest.mark.parametrize("mode", list(AutoresetMode))
-@pytest.mark.parametrize("name", ["general", "event", "loss-averse", "realism/unseen-late"])
-def test_the_batch_plays_as_single_envs_do_in_every_autoreset_mode(name, mode):
-    config, count = reference(name), 70  # more than the lanes, so that episodes have to share them
-    ours = make_vec(count, config=config, autoreset_mode=mode)
-    theirs = make_vec(count, "sync", vector_kwargs={"autoreset_mode": mode}, config=config)
-    assert ours.metadata["autoreset_mode"] == mode
-    np.testing.assert_array_equal(*(envs.reset(seed=list(range(count)))[0] for envs in (ours, theirs)))
-    generator, episodes = np.random.default_rng(0), 0
-    for _ in range(40):
-        actions = generator.choice(3, count, p=[0.2, 0.7, 0.1])
-        (*found, info), (*expected, their_info) = ours.step(actions), theirs.step(actions)
-        for mine, other in zip(found, expected, strict=True):
-            np.testing.assert_array_equal(mine, other)
-        assert_same_info(info, their_info)
-        episodes += found[2].sum()
-        if mode == AutoresetMode.DISABLED and found[2].any():
-            np.testing.assert_array_equal(*(envs.reset(options={"reset_mask": found[2]})[0] for envs in (ours, theirs)))
-    assert episodes > 2 * count
+@pytest.mark.parametrize(
+    ("name", "limit"),
+    [("general", None), ("general", 3), ("event", None), ("loss-averse", None), ("realism/unseen-late", None)],
+)
+def test_the_batch_plays_as_single_envs_do_in_every_autoreset_mode(name, limit, mode):
+    assert_plays_as_single_envs("LOBTactic-v0", mode, config=reference(name), max_episode_steps=limit)
 
 
 def rewards_of(count, seed=0, steps=30):

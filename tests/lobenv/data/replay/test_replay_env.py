@@ -7,6 +7,7 @@ import gymnasium as gym
 import numpy as np
 import polars as pl
 import pytest
+from cases import assert_plays_as_single_envs
 from gymnasium.error import ResetNeeded
 from gymnasium.utils.env_checker import check_env
 from stable_baselines3.common.env_checker import check_env as check_env_for_sb3
@@ -131,7 +132,7 @@ def test_nothing_before_the_end_depends_on_the_future(decisions):
     stream, rng, compared = random_stream(600), np.random.default_rng(0), 0
     task = {"quantity": 3, "utility": "exponential", "decisions": decisions}
     env = random_env(stream, **task)
-    for seed in range(20):
+    for seed in range(30):
         observation, info = env.reset(seed=seed)
         start, actions, steps = info["start_time"], rng.choice(2, 200, p=[0.1, 0.9]), []
         while not (step := env.step(actions[len(steps)]))[2]:
@@ -230,3 +231,34 @@ def test_misuse_is_refused():
     env.step(MARKET)
     with pytest.raises(ResetNeeded, match="after the end"):
         env.step(LIMIT)
+
+
+def test_a_late_action_meets_the_book_as_it_is_then(play):
+    rows = [(200, 11, 12, 500, 400, 0, 0), (600, 11, 12, 900, 400, 0, 0), (1100, 11, 12, 300, 400, 600, 0)]
+    assert play(rows, (MARKET,), latency=0.3)[0] == [(0.3, 1, 1.5, "market")]
+    fills, states, _ = play(rows, (LIMIT, CANCEL), latency=0.3)  # the cancel comes too late
+    assert (states[0].ahead, states[0].behind, fills) == (5, 4, [(1.1, 1, 0.5, "limit")])
+    assert play([], (CANCEL, MARKET), latency=0.3, horizon=1.3)[0] == [(1.3, 1, 0.5, "deadline")]
+
+
+@pytest.mark.parametrize("benchmark", ["long_run", "arrival"])
+def test_marked_and_terminal_returns_are_equal_episode_by_episode(benchmark):
+    steps = []
+    for reward in ("terminal", "marked"):
+        options = {"config": config_of(tick_size=0.01, lot_size=70), "data": events_of(random_stream(600))}
+        envs = gym.make_vec(
+            "LOBReplay-v0", 50, **options, quantity=3, waiting_cost=0.1, benchmark=benchmark, reward=reward
+        )
+        envs.reset(seed=0)
+        steps.append(list(zip(*(envs.step(np.full(50, LIMIT))[1:3] for _ in range(20)), strict=True)))
+    (terminal, ended), (marked, _) = steps
+    np.testing.assert_allclose(*(np.cumsum(paid, axis=0)[np.array(ended)] for paid in (terminal, marked)), atol=1e-10)
+    assert np.abs(np.subtract(terminal, marked)).max() > 1
+
+
+@pytest.mark.parametrize("mode", list(gym.vector.AutoresetMode))
+def test_the_vector_env_plays_as_single_envs_do(mode):
+    options = {"config": config_of(tick_size=0.01), "data": events_of(random_stream(600)), "markout": 1}
+    assert_plays_as_single_envs(
+        "LOBReplay-v0", mode, **options, quantity=2, latency=0.1, utility="loss_averse", aversion=2
+    )
