@@ -4,9 +4,11 @@
 - `any_time_value`: its limit when the agent may act at any moment.
 - `evaluate`, `Evaluation`: a policy's value, shortfall, execution time and share of limit fills.
 - `split_regret`, `RegretSplit`: where a policy loses against the optimum.
+- `export`, `SparseMDP`: the MDP as SciPy sparse matrices, for your own solver.
 """
 
 from exact.evaluation import Evaluation, evaluate
+from exact.matrices import SparseMDP, export
 from exact.optimum import any_time_value, solve
 from exact.regret import RegretSplit, split_regret
 from exact.solution import Solution, load_solution
@@ -15,8 +17,10 @@ __all__ = [
     "Evaluation",
     "RegretSplit",
     "Solution",
+    "SparseMDP",
     "any_time_value",
     "evaluate",
+    "export",
     "load_solution",
     "solve",
     "split_regret",

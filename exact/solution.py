@@ -43,7 +43,7 @@ class Solution:
     ) -> None:
         self.config, self.states = space.config, space.live_count
         self.value, self.scheme, self.error, self.truncation_error = value, scheme, error, truncation_error
-        self._space, self._policy = space, policy
+        self.space, self._policy = space, policy
         self._substeps = len(policy) // self.config.task.grid_size - 1
 
     def __repr__(self) -> str:
@@ -54,11 +54,11 @@ class Solution:
         values, task = np.asarray(obs), self.config.task
         state = decode(self.config, values.reshape(-1, *values.shape[-1:]))
         elapsed = task.horizon - state.time_left
-        index = self._space.interval_at(state.time_left)
+        index = self.space.interval_at(state.time_left)
         began = index * task.interval
         duration = np.where(index + 1 < task.grid_size, task.interval, task.horizon - began)
         node = index * (self._substeps + 1) + np.clip((elapsed - began) / duration, 0, 1) * self._substeps
-        return state, node, self._space.locate(state)
+        return state, node, self.space.locate(state)
 
     def predict(
         self, obs: ArrayLike, state: Any = None, episode_start: Any = None, deterministic: bool = True
@@ -79,13 +79,13 @@ class Solution:
             weight = 1 - np.abs(node - number)  # linear between nodes
             near = np.flatnonzero(weight > 0)
             values[near] += weight[near, None] * self._mdp.action_values(hold, states[near])
-        if self._space.params.linear:
-            values -= limit_earnings(state.left, self._space.params)[:, None]
+        if self.space.params.linear:
+            values -= limit_earnings(state.left, self.space.params)[:, None]
         return values.reshape(*np.shape(obs)[:-1], 3)
 
     @cached_property
     def _mdp(self) -> MDP:
-        return MDP(self._space)
+        return MDP(self.space)
 
     @cached_property
     def _kept_holds(self) -> dict[int, Values]:
@@ -105,7 +105,7 @@ class Solution:
     def save(self, path: PathLike) -> None:
         """Write one `.npz` file, atomically."""
         header = {name: getattr(self, name) for name in ("value", "scheme", "error", "truncation_error")}
-        policy = self._policy.reshape(-1, *self._space.shape)
+        policy = self._policy.reshape(-1, *self.space.shape)
         header["config"] = config_to_dict(self.config)
         save_archive(path, "solution", SOLUTION_VERSION, header, {"policy": policy})
 
