@@ -10,7 +10,6 @@ from lobenv.model.rules import CANCEL, LIMIT, MARKET
 from lobenv.support.compiling import kernel
 
 TIE = 1e-12
-LINKS_PER_PASS = 2
 ALONE = -1  # in place of a row: cancelling empties the queue
 
 # One order's effect on a whole row: where in a layer the values to read start, and where in `rates` their rates do.
@@ -21,7 +20,7 @@ ENTRY = np.dtype([("draw", np.int64), ("place", np.int64), ("shift", np.int64), 
 
 
 class Stencil(NamedTuple):
-    """The orders that empty no queue. Row r has `links[start[r] : start[r + 1]]`, a multiple of LINKS_PER_PASS."""
+    """The orders that empty no queue. Row r has `links[start[r] : start[r + 1]]`."""
 
     width: int
     start: NDArray[np.int64]
@@ -52,14 +51,13 @@ GENERATOR = ProductWeights(stay=0.0, flow=1.0, add=0.0)
 
 
 @kernel
-def _jumps(stencil: Stencil, row: int, reached: Any, offset: int, column: int) -> Any:
-    """The sum over a row's links, for one pack of columns. Two sums run side by side, to hide their latency."""
-    even = odd = repeat(0.0)
-    for link in range(np.uint64(stencil.start[row]), np.uint64(stencil.start[row + 1]), np.uint64(LINKS_PER_PASS)):
-        a, b = stencil.links[np.uint64(link)], stencil.links[np.uint64(link + 1)]
-        even = multiply_add(load(stencil.rates, a.rates + column), load(reached, a.values + offset), even)
-        odd = multiply_add(load(stencil.rates, b.rates + column), load(reached, b.values + offset), odd)
-    return multiply_add(repeat(1.0), even, odd)
+def _store_pack(
+    stencil: Stencil, weights: ProductWeights, leaving: int, here: int, jumps: Any, held: Any, added: Any, out: Any
+) -> None:
+    kept = multiply_add(repeat(-weights.flow), load(stencil.rates, leaving), repeat(weights.stay))
+    total = multiply_add(kept, load(held, here), repeat(0.0))
+    total = multiply_add(repeat(weights.add), load(added, here), total)
+    store(out, here, multiply_add(repeat(weights.flow), jumps, total))
 
 
 @kernel
@@ -67,33 +65,41 @@ def apply_stencil(
     first: int, end: int, stencil: Stencil, weights: ProductWeights, reached: Any, held: Any, added: Any, out: Any
 ) -> None:
     """Write the weighted sum to `out`, which is no input, for the rows `range(first, end)` over all layers."""
-    width, row_count = stencil.width, len(stencil.leaving)
+    width, row_count, rates = stencil.width, len(stencil.leaving), stencil.rates
     layer, row = divmod(first, row_count)
     for counted in range(first, end):
-        base, leaving = layer * row_count * width, stencil.leaving[row]
-        if width < PACK:
+        base, here, leaving = layer * row_count * width, counted * width, stencil.leaving[np.uint64(row)]
+        links = stencil.links[np.uint64(stencil.start[np.uint64(row)]) : np.uint64(stencil.start[np.uint64(row + 1)])]
+        done = 0
+        while width - done > PACK:  # two packs at a time; the second may overlap the first
+            low, high, low_jumps, high_jumps = done, min(done + PACK, width - PACK), repeat(0.0), repeat(0.0)
+            for index in range(len(links)):
+                at, values = links[index].rates, base + links[index].values
+                low_jumps = multiply_add(load(rates, at + low), load(reached, values + low), low_jumps)
+                high_jumps = multiply_add(load(rates, at + high), load(reached, values + high), high_jumps)
+            _store_pack(stencil, weights, leaving + low, here + low, low_jumps, held, added, out)
+            _store_pack(stencil, weights, leaving + high, here + high, high_jumps, held, added, out)
+            done = high + PACK
+        if done < width and width >= PACK:
+            low, jumps = width - PACK, repeat(0.0)
+            for link in links:
+                jumps = multiply_add(load(rates, link.rates + low), load(reached, base + link.values + low), jumps)
+            _store_pack(stencil, weights, leaving + low, here + low, jumps, held, added, out)
+        elif done < width:
             for column in range(width):
-                here = counted * width + column
-                flow = -stencil.rates[leaving + column] * held[here]
-                for link in stencil.links[stencil.start[row] : stencil.start[row + 1]]:
-                    flow += (
-                        stencil.rates[np.uint64(link.rates + column)] * reached[np.uint64(base + link.values + column)]
-                    )
-                out[here] = weights.stay * held[here] + weights.flow * flow + weights.add * added[here]
-        else:
-            for unclipped in range(0, width, PACK):
-                column = min(unclipped, width - PACK)  # the last pack overlaps the one before it
-                here = counted * width + column
-                kept = multiply_add(repeat(-weights.flow), load(stencil.rates, leaving + column), repeat(weights.stay))
-                total = multiply_add(kept, load(held, here), repeat(0.0))
-                total = multiply_add(repeat(weights.add), load(added, here), total)
-                jumps = _jumps(stencil, row, reached, base + column, column)
-                store(out, here, multiply_add(repeat(weights.flow), jumps, total))
+                flow = -rates[leaving + column] * held[here + column]
+                for link in links:
+                    flow += rates[np.uint64(link.rates + column)] * reached[np.uint64(base + link.values + column)]
+                out[here + column] = (
+                    weights.stay * held[here + column] + weights.flow * flow + weights.add * added[here + column]
+                )
         layer, row = (layer + 1, 0) if row + 1 == row_count else (layer, row + 1)
 
 
 @kernel
 def _shifted(layer: int, entry: Any, layers: int, layer_size: int) -> Any:
+    if layers == 1:
+        return np.uint64(entry.place)
     return np.uint64(min(max(layer + entry.shift, 0), layers - 1) * layer_size + entry.place)
 
 
@@ -103,11 +109,14 @@ def gather(entries: Any, states: Any, draws: Any) -> None:
     layers = len(draws)
     layer_size = len(states) // layers
     for layer in range(layers):
-        for draw in range(draws.shape[1]):
-            draws[layer, draw] = 0.0
+        sums, last, total = draws[layer], -1, 0.0
+        for draw in range(len(sums)):
+            sums[draw] = 0.0
         for i in range(len(entries)):
-            entry = entries[i]
-            draws[layer, np.uint64(entry.draw)] += entry.weight * states[_shifted(layer, entry, layers, layer_size)]
+            entry = entries[i]  # a run of entries with one draw keeps its sum in a register
+            total = total if entry.draw == last else sums[np.uint64(entry.draw)]
+            total += entry.weight * states[_shifted(layer, entry, layers, layer_size)]
+            sums[np.uint64(entry.draw)], last = total, entry.draw
 
 
 @kernel
@@ -116,10 +125,16 @@ def scatter(entries: Any, draws: Any, scale: float, states: Any) -> None:
     layers = len(draws)
     layer_size = len(states) // layers
     for layer in range(layers):
+        values = draws[layer]
         for i in range(len(entries)):
             entry = entries[i]
-            share = scale * entry.weight * draws[layer, np.uint64(entry.draw)]
-            states[_shifted(layer, entry, layers, layer_size)] += share
+            states[_shifted(layer, entry, layers, layer_size)] += scale * entry.weight * values[np.uint64(entry.draw)]
+
+
+@kernel
+def add_regenerations(inward: Any, outward: Any, scale: float, reached: Any, draws: Any, out: Any) -> None:
+    gather(inward, reached, draws)
+    scatter(outward, draws, scale, out)
 
 
 @kernel

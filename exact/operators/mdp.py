@@ -20,7 +20,7 @@ from lobenv.model import rules
 from lobenv.model.chain import first_books
 from lobenv.model.outcomes import shared_draws
 from lobenv.model.tables import regeneration_laws
-from lobenv.support.compiling import uncompiled
+from lobenv.support.compiling import aligned_empty, bind, uncompiled
 from lobenv.support.threads import run_in_parts, thread_count
 
 _STATES_PER_THREAD = 50_000  # with fewer, waking a thread costs more than it saves
@@ -40,9 +40,14 @@ class MDP:
         books, self.start_probability = first_books(space.config)
         self.start_states = space.reach * space.layer_size + space.place_of(books)
         self._threads = min(thread_count(), space.size // _STATES_PER_THREAD)
+        draws, example = np.empty_like(self.chance.payment), np.empty(0)
+        self._apply_stencil = bind(kernels.apply_stencil, 0, 0, self.orders.backward, GENERATOR, *[example] * 4)
+        self._add_regenerations = bind(
+            kernels.add_regenerations, self.triggers, self.triggers, 1.0, example, draws, example
+        )
 
     def new(self) -> Values:
-        return np.empty(self.space.size)
+        return aligned_empty(self.space.size)
 
     def shaped(self, states: NDArray[Any]) -> NDArray[Any]:
         return states.reshape(self.space.shape + states.shape[1:])
@@ -65,8 +70,8 @@ class MDP:
         added: Values,
         out: Values,
     ) -> Values:
-        self._over_rows(kernels.apply_stencil, stencil, weights, reached, held, added, out)
-        kernels.scatter(outward, self._gather(inward, reached, self.chance.payment), weights.flow, out)
+        self._over_rows(self._apply_stencil, stencil, weights, reached, held, added, out)
+        self._add_regenerations(inward, outward, weights.flow, reached, np.empty_like(self.chance.payment), out)
         return out
 
     @staticmethod

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from exact.operators.kernels import LINK, LINKS_PER_PASS, Stencil
+from exact.operators.kernels import LINK, Stencil
 from exact.operators.space import Indices, StateSpace, Values
 from lobenv.model.outcomes import Books, looked_up_sizes, make_books, others, receive_orders
 from lobenv.model.rules import NEITHER, OPPOSITE, OWN
-from lobenv.model.tables import offsets_of, order_flow, ranges_from
+from lobenv.model.tables import offsets_of, order_flow
+from lobenv.support.compiling import aligned_empty
 
 
 class Emptyings(NamedTuple):
@@ -43,7 +44,7 @@ class OrderStencils:
         kinds = 2 * self._looked_up + (others(self._books) == 0)
         _, self._typical, self._kind = np.unique(kinds, return_index=True, return_inverse=True)
         self._leaving = np.zeros((len(self._typical), cap))
-        # Line 0 is all zeros. It pads short passes, and a line like it follows each table, for shifted reads.
+        # Line 0 is all zeros. A line like it follows each table, for shifted reads.
         self._lines: list[Values] = [np.zeros((1, cap))]
         self._links = [_Links(*np.zeros((4, 0), np.int64))]
 
@@ -54,7 +55,8 @@ class OrderStencils:
 
         self._leaving_line = np.zeros(space.row_count, np.int64)
         self._leaving_line[self._rows] = self._add_lines(self._leaving) + self._kind
-        self._rates = np.concatenate(self._lines).ravel()
+        self._rates = aligned_empty(cap * sum(map(len, self._lines)))
+        np.concatenate(self._lines, out=self._rates.reshape(-1, cap))
         self._all = _Links(*map(np.concatenate, zip(*self._links, strict=True)))
         #: The highest rate at which orders happen in any state.
         self.top_rate = float(self._leaving.max())
@@ -125,8 +127,6 @@ class OrderStencils:
     def _stencil(self, row: Indices, values: Indices, rates: Indices) -> Stencil:
         row_count, width = self._space.row_count, self._space.max_queue
         by_row = np.argsort(row, kind="stable")
-        counts = np.diff(offsets_of(row[by_row], row_count))
-        start = np.concatenate([[0], np.cumsum(counts + -counts % LINKS_PER_PASS)])
-        links, (_, slots) = np.zeros(start[-1], LINK), ranges_from(start[:-1], counts)
-        links["values"][slots], links["rates"][slots] = values[by_row], rates[by_row]
+        start, links = offsets_of(row[by_row], row_count), np.empty(len(row), LINK)
+        links["values"], links["rates"] = values[by_row], rates[by_row]
         return Stencil(width, start, links, self._rates, self._leaving_line * width)

@@ -15,6 +15,7 @@ import numpy as np
 
 from exact.operators.kernels import ProductWeights
 from exact.operators.space import Values
+from lobenv.support.compiling import aligned_empty
 
 #: The Poisson probability that the sum leaves out.
 TAIL = 1e-14
@@ -40,7 +41,7 @@ class Integrator:
 
     def __init__(self, size: int, rate: float, on_term: Callable[[float], None] = lambda seconds: None) -> None:
         self._rate, self._on_term = max(rate, 1e-100), on_term
-        self._total, self._spare = np.empty(size), np.empty(size)
+        self._total, self._spare = aligned_empty(size), aligned_empty(size)
 
     def integral(self, operator: Operator, x: Values, duration: float) -> Values:
         rate, total, spare = self._rate, self._total, self._spare

@@ -48,18 +48,20 @@ class BookChain:
         sizes = np.arange(1, cap + 1)
         books = make_books(sizes[:, None], 0, 0, sizes, 0)
 
-        #: Rates of the orders that empty no queue, from book to book.
-        self.flow = sparse.csr_array((self.size, self.size))
         #: Rate at which each side is emptied, as `[side, book]`.
         self.emptying = np.zeros((2, self.size))
-        remains = np.array([books, books])
+        remains, jumps = np.array([books, books]), [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
         flow = order_flow(market)
         for order, rate in zip(flow.orders, flow.rates.reshape(-1, self.size), strict=True):
             after, happened, emptied = receive_orders(books, order, cap)
             moved, lost = np.flatnonzero(happened & (emptied == NEITHER)), emptied != NEITHER
-            self.flow += sparse.csr_array((rate[moved], (moved, self._index(after[moved]))), self.flow.shape)
+            jumps.append((rate[moved], moved, self._index(after)[moved]))
             self.emptying[order["side"], lost] += rate[lost]
             remains[order["side"], lost] = after[lost]
+        rates, origins, targets = map(np.concatenate, zip(*jumps, strict=True))
+        #: Rates of the orders that empty no queue, from book to book.
+        self.flow = sparse.csr_array((rates, (origins, targets)), (self.size, self.size))
+        self.flow.eliminate_zeros()
 
         side, book = np.nonzero(self.emptying)
         draws = shared_draws(books[book], remains[side, book], side, regeneration_laws(market))

@@ -23,10 +23,9 @@ from lobenv.simulator.episode import (
     regenerated,
 )
 from lobenv.simulator.streams import STREAM_FIELDS, advance, alias_column, alias_label, exponential
-from lobenv.support.compiling import kernel
+from lobenv.support.compiling import aligned_empty, kernel
 
 _WIDTH = 64  # so that a set of slots is the bits of one integer
-_CACHE_LINE = 64
 _VECTOR = 8  # slots in the widest SIMD register
 _COLUMNS = [
     *((name, np.int64) for name in ("episode", *Book._fields)),
@@ -44,8 +43,8 @@ _WORKSPACE = np.dtype([(name, kind, (_WIDTH,)) for name, kind in _COLUMNS], alig
 
 def new_workspaces(threads: int) -> NDArray[Any]:
     """Working space for each thread, aligned to cache lines."""
-    memory = np.zeros(threads * _WORKSPACE.itemsize + _CACHE_LINE, np.uint8)
-    workspace = memory[-memory.ctypes.data % _CACHE_LINE :][: threads * _WORKSPACE.itemsize].view(_WORKSPACE)
+    workspace = aligned_empty(threads, _WORKSPACE)
+    workspace[:] = 0
     workspace["ahead"] = workspace["opposite"] = 1  # an idle slot may be carried along, so it needs a valid book
     return workspace
 

@@ -14,11 +14,14 @@ from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
 import numba
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
 
 from lobenv.support.errors import InputError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_CACHE_LINE = 64
 _ROOT = Path(__file__).parents[2]
 _IMPORT = re.compile(r"^ *(?:from|import) ((?:lobenv|exact|agents)[\w.]*)(?: import (\([^)]*|.*))?", re.MULTILINE)
 
@@ -88,3 +91,10 @@ def bind(function: Function, *example_arguments: Any) -> Function:
         return function
     dispatcher: Any = function
     return dispatcher.compile(tuple(numba.typeof(argument) for argument in example_arguments))
+
+
+def aligned_empty(count: int, dtype: DTypeLike = float) -> NDArray[Any]:
+    """An array that starts on a cache line, so that a SIMD load need not straddle two."""
+    size = count * np.dtype(dtype).itemsize
+    memory = np.empty(size + _CACHE_LINE, np.uint8)
+    return memory[-memory.ctypes.data % _CACHE_LINE :][:size].view(dtype)
