@@ -59,4 +59,5 @@ def evaluate(
         tolerance,
         EVALUATION_LIMITS,
     )
+    view.warn_of_draws()
     return Evaluation(*found.result, found.truncation_error + found.time_error, found.truncation_error)

@@ -146,4 +146,5 @@ def split_regret(
 
     limits = EVALUATION_LIMITS._replace(bytes_per_state=bytes_per_state)
     found = refine(config, lambda mdp, substeps: _Ledger(mdp, view, substeps, progress), tolerance, limits)
+    view.warn_of_draws()
     return found.result.split(found.truncation_error + found.time_error)

@@ -33,5 +33,20 @@ class Baseline:
 
 
 def baselines(seed: int | None = None) -> dict[str, Baseline]:
-    """`join` always rests, `cross` sends a market order, `wait` stays out, and `random` draws uniformly."""
+    """The four simple policies that every result is set beside.
+
+    Args:
+        seed: For the draws that `random` makes in `predict`. Exact evaluation uses its probabilities instead.
+
+    Returns:
+        Policies by name. `join` rests a limit order until the deadline, `cross` sends a market order at once, `wait`
+        stays out until the deadline forces a market order, and `random` picks among the three actions uniformly.
+
+    Examples:
+        >>> import agents, exact
+        >>> list(agents.baselines())
+        ['join', 'cross', 'wait', 'random']
+        >>> exact.evaluate("paper", agents.baselines()["cross"]).execution_time
+        0.0
+    """
     return {name: Baseline(name, seed) for name in _PROBABILITIES}

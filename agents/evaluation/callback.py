@@ -13,7 +13,24 @@ class RegretCallback(BaseCallback):
     """Logs the true regret at the start, about every `every` steps, and at the end of `model.learn`.
 
     The logger gets `exact/regret` and `exact/gap_closed` for the greedy policy, and `exact/sampled_regret` and
-    `exact/sampled_gap_closed`; `history` keeps the same as a list of dicts. The learner sees none of it.
+    `exact/sampled_gap_closed` for the policy that samples. The learner sees none of it. A model that cannot be scored
+    on the config is refused before its first step.
+
+    Args:
+        config: A preset's name, a path, a dict or a loaded config.
+        every: Env steps between two measurements. One is made only between rollouts.
+        **task: Overrides of `[task]` keys.
+
+    Attributes:
+        history: A dict for each measurement, with `steps` and the four logged figures.
+
+    Examples:
+        >>> import agents
+        >>> from stable_baselines3 import PPO
+        >>> callback = agents.RegretCallback("paper", every=64)
+        >>> model = PPO("MlpPolicy", agents.make_vec_env("paper", 8), n_steps=8, gamma=1.0).learn(128, callback)
+        >>> [point["steps"] for point in callback.history]
+        [0, 64, 128]
     """
 
     def __init__(self, config: ConfigLike = "default", every: int = 100_000, **task: Any) -> None:

@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 from lobenv.config.loading import ConfigLike, load_config
 from lobenv.model.rules import MARKET
-from lobenv.policies.view import Policy, PolicyView, RecurrentPolicyError, checked_probabilities, sample_actions
+from lobenv.policies.calling import RecurrentPolicyError
+from lobenv.policies.view import Policy, PolicyView, RecurrentPlayer
 from lobenv.simulator.base import checked_seed
 from lobenv.simulator.batch import Batch
 from lobenv.support.errors import InputError
@@ -35,6 +36,24 @@ def simulate(
     """Play a policy in the env. Unlike exact evaluation, this also takes one that has a memory or draws for itself.
 
     Each env plays one episode at a time to its end, so short episodes are not favoured.
+
+    Args:
+        config: A preset's name, a path, a dict or a loaded config.
+        policy: A solution, a model with `predict`, a torch module, or a function of observations.
+        episodes: How many to play, 2 or more.
+        seed: For the market, and for drawing from the probabilities that a policy gives.
+        deterministic: Whether a model plays its most likely action, or samples from its distribution.
+        **task: Overrides of `[task]` keys.
+
+    Returns:
+        The `mean` return, its `standard_error`, and the number of `episodes`.
+
+    Examples:
+        >>> import agents, exact
+        >>> join = agents.baselines()["join"]
+        >>> played = agents.simulate("paper", join, episodes=2000)
+        >>> abs(played.mean - exact.evaluate("paper", join).value) < 4 * played.standard_error
+        True
     """
     if not isinstance(episodes, int | np.integer) or episodes < 2:
         raise InputError(f"episodes = {episodes!r}. Use a whole number, 2 or more.")
@@ -46,32 +65,16 @@ def simulate(
     try:
         returns = [_play(batch, view, generator) for _ in range(waves)]
     except RecurrentPolicyError:
-        returns = [_play(batch, _Remembering(policy, view, deterministic), generator) for _ in range(waves)]
+        returns = [_play(batch, RecurrentPlayer(view), generator) for _ in range(waves)]
     sample = np.concatenate(returns)[:episodes]
     return Simulation(float(sample.mean()), float(sample.std(ddof=1) / np.sqrt(episodes)), int(episodes))
 
 
-class _Remembering:
-    """Carries a recurrent policy's memory through one episode in each env."""
-
-    def __init__(self, policy: Policy, view: PolicyView, deterministic: bool) -> None:
-        self._policy, self._view, self._deterministic, self._memory = policy, view, deterministic, None
-
-    def sample(self, observations: NDArray[np.float32], generator: np.random.Generator) -> NDArray[np.int64]:
-        actions, self._memory = self._policy.predict(
-            self._view.normalized(observations),
-            state=self._memory,
-            episode_start=np.full(len(observations), self._memory is None),
-            deterministic=self._deterministic,
-        )
-        return sample_actions(checked_probabilities(actions, len(observations)), generator)
-
-
-def _play(batch: Batch, player: PolicyView | _Remembering, generator: np.random.Generator) -> NDArray[np.float64]:
+def _play(batch: Batch, player: PolicyView | RecurrentPlayer, generator: np.random.Generator) -> NDArray[np.float64]:
     observations, returns, running = batch.begin(), np.zeros(batch.size), np.arange(batch.size)
     while len(running):
         actions = np.full(batch.size, MARKET)  # the quickest way through the episodes that do not count
-        if isinstance(player, _Remembering):  # its memory has a row for every env
+        if isinstance(player, RecurrentPlayer):  # its memory has a row for every env
             actions[running] = player.sample(observations, generator)[running]
         else:
             actions[running] = player.sample(observations[running], generator)

@@ -49,10 +49,26 @@ def observation_size(config: Config) -> int:
     return GAIN + config.task.tracks_gain
 
 
+def observation_scales(config: Config) -> dict[str, Any]:
+    """All that the meaning of an observation depends on."""
+    task = config.task
+    return {
+        "market.max_queue": config.market.max_queue,
+        "task.quantity": task.quantity,
+        "task.horizon": task.horizon,
+        "task.interval": task.interval,
+        "the gain so far in its observations": task.tracks_gain,
+        **({"task.benchmark": task.benchmark} if task.tracks_gain else {}),
+    }
+
+
 def observation_space(config: Config) -> spaces.Space[Any]:
     bound = np.ones(observation_size(config), np.float32)
     bound[GAIN:] = _GAIN_BOUND
-    return spaces.Box(-bound, bound, dtype=np.float32)
+    space = spaces.Box(-bound, bound, dtype=np.float32)
+    # A model keeps its space, even on disk, and so shows which configs it can read.
+    space.scales = observation_scales(config)  # type: ignore[attr-defined]
+    return space
 
 
 def size_codes(max_queue: int) -> NDArray[np.float32]:

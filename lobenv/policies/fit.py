@@ -1,29 +1,117 @@
 """Whether a policy reads a config's observations as it did in training."""
 
-from typing import Any
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import NDArray
 
 from lobenv.config.schema import Config
+from lobenv.model.observation import GAIN, decode, encode_books, observation_scales, observation_space
+from lobenv.model.outcomes import make_books
+from lobenv.policies.calling import accepts, owner_of
+from lobenv.policies.wrappers import HOW_TO_WRAP, Transform, Wrappers, read_wrappers
 from lobenv.support.errors import InputError
 
 
-def observation_scales(config: Config) -> dict[str, Any]:
-    """All that the meaning of an observation depends on."""
-    task = config.task
-    return {
-        "market.max_queue": config.market.max_queue,
-        "task.quantity": task.quantity,
-        "task.horizon": task.horizon,
-        "task.interval": task.interval,
-        "the gain so far in its observations": task.tracks_gain,
-    }
+class Fit(NamedTuple):
+    """What to do to observations before a policy sees them, and any reasons to doubt its score."""
+
+    transforms: list[Transform]
+    doubts: list[str]
 
 
-def check_fit(model: Any, config: Config, name: object) -> None:
-    """Refuse one of our agents on a config whose observations it would misread."""
-    trained = getattr(model, "training_record", {}).get("observation_scales", {})
+def check_fit(policy: Any, config: Config, name: object = None) -> Fit:
+    """Refuse a policy that would misread this config's observations, as far as it shows how it was made."""
+    policy, who = owner_of(policy), "The policy" if name is None else f"The policy {name}"
+    wrappers = read_wrappers(policy.get_env(), who) if hasattr(policy, "get_env") else Wrappers()
+    _check_scales(policy, config, wrappers, who)
+    if accepts(getattr(policy, "predict", None), "action_masks", by_name=True):
+        raise InputError(
+            f"{who} takes action masks, and without those of its training it would play actions that it never "
+            "learned about. Pass a function that makes them from the observations, such as "
+            "lambda obs: model.predict(obs, action_masks=masks(obs), deterministic=True)[0]."
+        )
+    _check_spaces(policy, config, wrappers, who)
+    doubts = [] if wrappers.transforms else _check_traces(policy, config, wrappers, who)
+    if wrappers.unknown:
+        doubts.append(
+            f"{who} was trained behind the wrapper {' and '.join(wrappers.unknown)}, and is scored without it. If "
+            f"that changes observations or actions, pass {HOW_TO_WRAP}."
+        )
+    if isinstance(discount := getattr(policy, "gamma", 1), Real) and discount != 1:
+        doubts.append(
+            f"{who} was trained with the discount gamma = {discount}, and is scored with none, so part of its regret "
+            "may come from solving another problem. Train with gamma=1.0."
+        )
+    return Fit(wrappers.transforms, doubts)
+
+
+def _known_scales(policy: Any, wrappers: Wrappers) -> dict[str, Any]:
+    made_for = getattr(policy, "config", None)
+    if isinstance(made_for, Config):
+        # A solution or a Q-table decodes what it is given, and decoding does not depend on the interval.
+        return {key: value for key, value in observation_scales(made_for).items() if key != "task.interval"}
+    of_env = getattr(wrappers.space, "scales", {})
+    if of_env and getattr(policy, "_last_obs", None) is not None:  # it last learned in this env
+        return of_env
+    recorded = getattr(policy, "training_record", {}).get("observation_scales")
+    return recorded or getattr(getattr(policy, "observation_space", None), "scales", of_env)
+
+
+def _check_scales(policy: Any, config: Config, wrappers: Wrappers, who: str) -> None:
+    known = _known_scales(policy, wrappers)
     for key, value in observation_scales(config).items():
-        if trained.get(key, value) != value:
+        if known.get(key, value) != value:
             raise InputError(
-                f"The agent {name} was trained with {key} = {trained[key]}, and this config has {value}, so it would "
-                "misread the observations. Use the config that it was trained on, or train another agent."
+                f"{who} was solved or trained with {key} = {known[key]}, and this config has {value}, so it would "
+                "misread the observations. Use the config that it was made for, or solve or train again."
             )
+
+
+def _check_spaces(policy: Any, config: Config, wrappers: Wrappers, who: str) -> None:
+    actions, observations = getattr(policy, "action_space", None), getattr(policy, "observation_space", None)
+    if isinstance(actions, spaces.Space) and not (isinstance(actions, spaces.Discrete) and actions.n == 3):
+        raise InputError(
+            f"{who} chooses from {actions}, and the env's actions are 0 (cancel), 1 (limit) and 2 (market). If it was "
+            "trained behind an action wrapper, pass a function that gives the env's actions."
+        )
+    shape = observation_space(config).shape
+    if isinstance(observations, spaces.Space) and observations.shape != shape and not wrappers.transforms:
+        raise InputError(
+            f"{who} takes observations of shape {observations.shape}, and this config's have shape {shape}. Use the "
+            f"config that it was trained on. If a wrapper stacked or changed them, pass {HOW_TO_WRAP}."
+        )
+
+
+def _check_traces(policy: Any, config: Config, wrappers: Wrappers, who: str) -> list[str]:
+    """Look for wrappers that are out of sight. A Stable-Baselines3 model keeps its last observations, even on disk."""
+    fix = (
+        f"After loading a model, attach its statistics with model.set_env(VecNormalize.load(...)); or pass "
+        f"{HOW_TO_WRAP}."
+    )
+    last, space = getattr(policy, "_last_obs", None), getattr(policy, "observation_space", None)
+    if isinstance(last, np.ndarray):
+        if _could_come_from(config, last):
+            return []
+        raise InputError(
+            f"{who} last learned from observations that this config's env never gives. It was trained on another "
+            f"config, or behind a wrapper such as {' or '.join(wrappers.unknown) or 'VecNormalize'}. {fix}"
+        )
+    # An off-policy model sets this attribute whatever its env.
+    was_normalized = getattr(policy, "_last_original_obs", None) is not None and not hasattr(policy, "replay_buffer")
+    if was_normalized and policy.get_vec_normalize_env() is None:
+        return [f"{who} was trained behind VecNormalize, and is scored on observations as the env gives them. {fix}"]
+    if isinstance(space, spaces.Box) and space != observation_space(config):
+        return [f"{who} takes observations from {space}, not the env's, so a wrapper may have changed them. {fix}"]
+    return []
+
+
+def _could_come_from(config: Config, observations: NDArray[Any]) -> bool:
+    """The entries of an observation overlap, so a changed one no longer encodes the state that it decodes to."""
+    if not np.isfinite(observations).all():
+        return False
+    state = decode(config, observations)
+    books = make_books(state.ahead, state.resting, state.behind, np.maximum(state.opposite, 1), state.left)
+    return np.allclose(encode_books(config, books, state.time_left)[:, :GAIN], observations[:, :GAIN], atol=1e-3)

@@ -1,5 +1,6 @@
 """Pictures of what policies do: over all books, and through one episode."""
 
+import reprlib
 from collections.abc import Mapping
 from itertools import cycle
 from typing import Any
@@ -17,6 +18,7 @@ from lobenv.envs.single import LOBTacticEnv
 from lobenv.model.observation import encode_books, limit_earnings
 from lobenv.model.outcomes import make_books
 from lobenv.model.tables import parameters_of
+from lobenv.policies.fit import check_fit
 from lobenv.policies.view import Policy, PolicyView
 from lobtactic.figures.drawing import ACTION_COLOURS, BLUE, GREEN, GREY, RED, literal, panels, queue_grid
 
@@ -36,6 +38,14 @@ def checked_view(config: Config, time_left: float | None, ahead: int, left: int 
     return task.horizon - index * task.interval, ahead, left
 
 
+def _views(config: Config, policies: Mapping[str, Policy]) -> dict[str, PolicyView]:
+    if not isinstance(policies, Mapping) or not policies:
+        raise InputError(f"policies = {reprlib.repr(policies)}. Give one or more by name, as in {{'ppo': model}}.")
+    for name, policy in policies.items():
+        check_fit(policy, config, repr(name))  # so that a refusal says which one
+    return {name: PolicyView(config, policy) for name, policy in policies.items()}
+
+
 def _action_legend(figure: Figure, *more: Any, columns: int = 3) -> None:
     handles = [Patch(color=colour, label=label) for colour, label in zip(ACTION_COLOURS, _ACTION_LABELS, strict=True)]
     figure.legend(handles=[*handles, *more], loc="outside lower center", ncols=columns, frameon=False)
@@ -51,10 +61,25 @@ def policy_maps(
 ) -> Figure:
     """Each policy's action over both queue sizes: out of the book, and resting behind `ahead` lots.
 
-    `time_left` (half the horizon by default) goes to the nearest grid time, and `left` is the whole order by default.
-    Where the gain so far is observed, no price move has changed it. Probabilities show as mixed colours.
+    Probabilities show as mixed colours. Where the gain so far is observed, no price move has changed it.
+
+    Args:
+        config: A preset's name, a path, a dict or a loaded config.
+        policies: Policies by name. Each gets a column.
+        time_left: Seconds to the deadline, taken to the nearest decision time. By default half the horizon.
+        ahead: Other traders' lots in front of the resting order, in the lower row.
+        left: Lots still to trade. By default the whole order.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import exact
+        >>> from lobtactic import figures
+        >>> figures.policy_maps("paper", {"optimal": exact.solve("paper")}).savefig("policy.png")
     """
     config = load_config(config)
+    views = _views(config, policies)
     time_left, ahead, left = checked_view(config, time_left, ahead, left)
     cap, count = config.market.max_queue, len(policies)
     sizes = np.arange(1, cap + 1)
@@ -69,8 +94,8 @@ def policy_maps(
     figure, all_axes = panels(2, count, (max(4.2 * count, 6.5), 7))
     for row, (situation, first, books) in enumerate(situations):
         observations = encode_books(config, books, time_left, limit_earnings(left, parameters_of(config)))
-        for axes, (name, policy) in zip(all_axes[row * count :], policies.items(), strict=False):
-            colours = np.clip(PolicyView(config, policy).probabilities(observations) @ _ACTION_RGB, 0, 1)
+        for axes, (name, view) in zip(all_axes[row * count :], views.items(), strict=False):
+            colours = np.clip(view.probabilities(observations) @ _ACTION_RGB, 0, 1)
             queue_grid(
                 axes, colours.reshape(-1, cap, 3), ("others in own queue (lots)", "opposite queue (lots)"), first
             )
@@ -80,8 +105,8 @@ def policy_maps(
     return figure
 
 
-def _play(config: Config, policy: Policy, seed: int) -> dict[str, Any]:
-    env, view, generator = LOBTacticEnv(config), PolicyView(config, policy), np.random.default_rng(seed)
+def _play(config: Config, view: PolicyView, seed: int) -> dict[str, Any]:
+    env, generator = LOBTacticEnv(config), np.random.default_rng(seed)
     observations, actions, infos, total, ended = [env.reset(seed=seed)[0]], [], [], 0.0, False
     while not ended:
         actions.append(view.sample(observations[-1][None], generator)[0])
@@ -123,11 +148,27 @@ def _draw_episode(prices: Axes, queues: Axes, config: Config, played: dict[str, 
 
 
 def episode(config: ConfigLike, policies: Mapping[str, Policy], *, seed: int = 0) -> Figure:
-    """One episode of each policy from the same seed: prices and fills above, queues and actions below."""
-    config, count = load_config(config), len(policies)
+    """One episode of each policy from the same seed: prices and fills above, queues and actions below.
+
+    Args:
+        config: A preset's name, a path, a dict or a loaded config.
+        policies: Policies by name. Each gets a column.
+        seed: For the market, and for drawing from the probabilities that a policy gives.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import agents
+        >>> from lobtactic import figures
+        >>> figures.episode("paper", {"join": agents.baselines()["join"]}, seed=1).savefig("episode.png")
+    """
+    config = load_config(config)
+    views = _views(config, policies)
+    count = len(views)
     figure, all_axes = panels(2, count, (max(5 * count, 9), 6), sharex=True, sharey="row")
-    for prices, queues, (name, policy) in zip(all_axes[:count], all_axes[count:], policies.items(), strict=True):
-        played = _play(config, policy, seed)
+    for prices, queues, (name, view) in zip(all_axes[:count], all_axes[count:], views.items(), strict=True):
+        played = _play(config, view, seed)
         _draw_episode(prices, queues, config, played)
         prices.set_title(f"{literal(name)}: return {played['return']:.2f}", wrap=True)
     all_axes[0].set_ylabel("ticks from the arrival mid")

@@ -10,6 +10,7 @@ from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from agents import Comparison
 from exact import RegretSplit
+from lobenv import InputError
 from lobenv.config.loading import ConfigLike, load_config
 from lobtactic.figures.drawing import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, literal, panels, queue_grid
 
@@ -18,7 +19,21 @@ _MISTAKES_SHOWN = 6
 
 
 def learning_curves(curves: Comparison | Mapping[str, Sequence[Mapping[str, Any]]]) -> Figure:
-    """Regret against steps, from a comparison of trained agents, or from `{name: RegretCallback.history}`."""
+    """Exact regret against training steps, on a log scale, for each greedy policy and its sampled form.
+
+    Args:
+        curves: A comparison of agents that were trained with `curve_points`, or the `history` of a `RegretCallback`
+            for each name. A comparison also gives a line for the best baseline.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import agents
+        >>> from lobtactic import figures
+        >>> model = agents.train("paper", "q_learning", steps=5000, curve_points=3)
+        >>> figures.learning_curves({"Q-learning": model.training_record["curve"]}).savefig("curves.png")
+    """
     figure, (axes,) = panels(1, 1, (9, 3.8))
     if isinstance(curves, Comparison):
         baseline = curves.policies[curves.yardstick]["regret"]
@@ -37,8 +52,27 @@ def learning_curves(curves: Comparison | Mapping[str, Sequence[Mapping[str, Any]
 
 
 def regret_map(config: ConfigLike, split: RegretSplit) -> Figure:
-    """The result of `exact.split_regret`, by book, by time and by kind of mistake."""
+    """Where a policy loses against the optimum: by book, by time and by kind of mistake.
+
+    Args:
+        config: The config that the regret was split on.
+        split: What `exact.split_regret` returned.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import agents, exact
+        >>> from lobtactic import figures
+        >>> split = exact.split_regret("paper", agents.baselines()["join"])
+        >>> figures.regret_map("paper", split).savefig("regret.png")
+    """
     task = load_config(config).task
+    if len(split.by_time) != task.grid_size:
+        raise InputError(
+            f"The split has {len(split.by_time)} decision times, and this config has {task.grid_size}. "
+            "Give the config that the regret was split on."
+        )
     figure, (books, times, kinds) = panels(1, 3, (11, 3.7), width_ratios=(1.2, 1, 0.8))
     labels = ("others in own queue (lots)", "opposite queue (lots)")
     image = queue_grid(books, split.by_book, labels, first=0, cmap="Reds", vmin=0, vmax=split.by_book.max() or 1)

@@ -1,11 +1,10 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from cases import CANCEL, LIMIT, MARKET, always, arbitrary_policy, reference, tiny
+from cases import CANCEL, LIMIT, always, arbitrary_policy, reference, tiny
 
 import agents
 import exact
-import lobenv
 from lobenv.policies.view import PolicyView
 
 
@@ -80,49 +79,3 @@ def test_ties_count_as_agreement_and_leave_the_gap_undefined():
     config = tiny(frozen | {"regeneration": [{"move": 0, "emptied": 1}]})
     assert exact.split_regret(config, always(CANCEL)).agreement == 1
     assert agents.compare(config, episodes=10).policies["join"]["gap_closed"] is None
-
-
-@pytest.mark.parametrize(
-    ("policy", "message"),
-    [
-        (lambda obs: np.zeros((len(obs), 2)), r"shape \(64, 2\) for 64 observations"),
-        (lambda obs: 1, r"shape \(\)"),
-        (lambda obs: None, "NoneType"),
-        (lambda obs: np.full(len(obs), 3), "the action 3"),
-        (lambda obs: np.full(len(obs), np.nan), "the action nan"),
-        (lambda obs: np.full((len(obs), 3), np.nan), r"probabilities \[nan"),
-        (lambda obs: np.ones((len(obs), 3)), "sum to 1"),
-        (lambda obs: np.tile([2, -1, 0], (len(obs), 1)), "from 0 to 1"),
-        (lambda obs, draws=np.random.default_rng(0): draws.integers(3, size=len(obs)), "draws its own actions"),  # noqa: B008
-        ("join", "Give an object with predict"),
-    ],
-)
-def test_a_bad_policy_is_told_what_is_wrong(policy, message):
-    with pytest.raises(lobenv.InputError, match=message):
-        exact.evaluate(tiny(), policy)
-
-
-def test_predict_may_take_one_observation_at_a_time():
-    config = tiny()
-
-    class OneAtATime:
-        def predict(self, obs, deterministic=True):
-            return MARKET if lobenv.decode(config, obs).opposite == 1 else LIMIT, None
-
-    def batched(obs):
-        return np.where(lobenv.decode(config, obs).opposite == 1, MARKET, LIMIT)
-
-    assert exact.evaluate(config, OneAtATime()) == exact.evaluate(config, batched)
-
-
-def test_a_recurrent_policy_is_refused_and_can_be_simulated():
-    class CrossesAtItsThirdStep:
-        def predict(self, obs, state=None, episode_start=None, deterministic=True):
-            steps = np.ones(len(obs)) if state is None else state + 1
-            return np.where(steps == 3, MARKET, CANCEL), steps
-
-    config = tiny(horizon=5, waiting_cost=1)
-    with pytest.raises(lobenv.InputError, match=r"recurrent.*agents\.simulate"):
-        exact.evaluate(config, CrossesAtItsThirdStep())
-    played = agents.simulate(config, CrossesAtItsThirdStep(), 20_000)
-    assert abs(played.mean - exact.evaluate(config, always(CANCEL), horizon=2).value) < 4 * played.standard_error
