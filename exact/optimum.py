@@ -89,7 +89,7 @@ def any_time_value(
     config = load_config(config, **task)
     if config.task.latency:
         raise InputError(f"Acting at any moment means no delay, but latency = {config.task.latency:g}. Set it to 0.")
-    config = load_config(config, decisions="event", interval=config.task.horizon / 4)
+    config = load_config(config, decisions="event", interval=config.task.horizon / 4, fitted_interval=None)
 
     def compute(mdp: MDP, substeps: int) -> Estimate:
         for node in induct(mdp, ANY_TIME, substeps, progress):

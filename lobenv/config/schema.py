@@ -3,12 +3,15 @@
 import inspect
 import math
 import reprlib
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, model_validator
+
+from lobenv.support.errors import ModelWarning
 
 CONFIG_VERSION = 1
 ORDER_KINDS = ("limit", "cancel", "market")
@@ -110,6 +113,8 @@ class Market(_Section):
     """Ticks between the bid and the ask."""
     impact: NonNegative = 0.0
     """Ticks added to each lot of a market order, for each lot that the queue across lacks."""
+    missing_lots: Annotated[float, Field(ge=0, le=1)] = 0.0
+    """The mean part of a lot that rounding adds to a queue. A market order that takes it all pays `impact` on that."""
     maker_fee: Number = 0.0
     """Ticks paid on each lot that a limit order fills. A rebate is negative."""
     taker_fee: Number = 0.0
@@ -118,6 +123,8 @@ class Market(_Section):
     """Currency per tick. Used only with market data."""
     lot_size: Positive = 1.0
     """Shares or contracts per lot. Used only with market data."""
+    fitted_interval: Positive | None = None
+    """Seconds between the books that the market was fitted to. Any other `task.interval` gives a warning."""
     limit_rate: Any
     """Limit orders a second at one queue: a number, or a table `[same]`, `[same][other]` or `[same][other][size]`."""
     limit_sizes: tuple[NonNegative, ...] | None = None
@@ -361,5 +368,13 @@ class Config(_Section):
             raise ValueError(
                 f"task.interval = {task.interval:g} holds up to {orders:.3g} orders, over the limit of "
                 f"{MAX_ORDERS_PER_STEP:,} a step. Shorten it, and check that the rates are per second"
+            )
+        if market.fitted_interval and not math.isclose(market.fitted_interval, task.interval, rel_tol=1e-6):
+            warnings.warn(
+                f"This market was fitted to the book as seen every {market.fitted_interval:g} s, and task.interval is "
+                f"now {task.interval:g}, at which its predictions may not hold. Fit it again, with "
+                f"calibrate --set task.interval={task.interval:g}.",
+                ModelWarning,
+                stacklevel=1,
             )
         return self

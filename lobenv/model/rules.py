@@ -40,6 +40,7 @@ class Parameters(NamedTuple):
     quantity: int
     half_spread: float
     impact: float
+    missing_lots: float
     maker_fee: float
     taker_fee: float
     waiting_cost: float
@@ -147,8 +148,9 @@ def purchase_impact(book: Book, params: Parameters) -> float:
 
 @kernel
 def purchase_premium(book: Book, params: Parameters) -> float:
-    """What a lot of the agent's market order costs above the mid, before fees."""
-    return params.half_spread + purchase_impact(book, params)
+    """What a lot of the agent's market order costs above the mid, before fees. A replay needs no `missing_lots`."""
+    hidden = params.impact * params.missing_lots * (book.left >= book.opposite)
+    return params.half_spread + purchase_impact(book, params) + hidden
 
 
 @kernel

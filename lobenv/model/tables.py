@@ -38,6 +38,7 @@ def parameters_of(config: Config) -> Parameters:
         quantity=task.quantity,
         half_spread=market.spread / 2,
         impact=float(market.impact),
+        missing_lots=float(market.missing_lots),
         maker_fee=float(market.maker_fee),
         taker_fee=float(market.taker_fee),
         waiting_cost=float(task.waiting_cost),

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lobenv.config.schema import ORDER_KINDS, Config
-from lobenv.data.calibration.orders import trace_orders
+from lobenv.data.calibration.fit import trace_path
 from lobenv.data.reading.cells import SECOND
 from lobenv.data.reading.event_table import Events
 from lobenv.data.replay.recording import default_markout, moves_per_second
@@ -37,13 +37,14 @@ class Evidence:
     def __init__(self, events: Events, config: Config) -> None:
         self._market = market = config.market
         self._tape = make_tape(events, market.tick_size)
-        self._orders, self._lots = trace_orders(self._tape, market.spread, market.lot_size, market.max_queue)
+        trace = trace_path(self._tape, market.spread, market.lot_size, market.max_queue, market.fitted_interval)
+        self._orders, self._starts = trace.orders, trace.starts
         self._chain = book_chain(market)
         self._same, self._other = np.indices((market.max_queue,) * 2) + 1
         self._imbalance = (self._same - self._other) / (self._same + self._other)
         self.later_seconds = default_markout(config)
-        regular = self._lots[BID] > 0
-        seconds = self._grid(self._lots[BID, regular], self._lots[ASK, regular], self._tape.seconds[regular])
+        regular = trace.seconds > 0
+        seconds = self._grid(trace.lots[BID, regular], trace.lots[ASK, regular], trace.seconds[regular])
         #: Seconds spent in each book.
         self.seconds: Array = seconds + seconds.T
 
@@ -87,10 +88,10 @@ class Evidence:
         clock = np.linspace(0, before[-1], _SAMPLED_TIMES if before[-1] else 0, endpoint=False).astype(np.int64)
         segment = np.searchsorted(before, clock, "right") - 1
         times = opens[segment] + clock - before[segment]
-        times = times[self._lots[BID, tape.rows_at(times)] > 0]
+        times = times[tape.spread[tape.rows_at(times)] == self._market.spread]
         rows = tape.rows_at(times)
-        books = self._lots[BID, rows], self._lots[ASK, rows]
-        visits, moves = self._grid(*books), self._grid(*books, tape.mid(tape.rows_at(times + lag)) - tape.mid(rows))
+        bid, ask = np.clip(tape.size[:, rows] / self._market.lot_size + 0.5, 1, self._market.max_queue).astype(int)
+        visits, moves = self._grid(bid, ask), self._grid(bid, ask, tape.mid(tape.rows_at(times + lag)) - tape.mid(rows))
         visits = visits + visits.T
         totals = moves - moves.T, visits * self._chain.long_run_move
         return Pair(*(_ratio(_binned(self._imbalance, total), _binned(self._imbalance, visits)) for total in totals))
@@ -119,7 +120,7 @@ class Evidence:
         orders, chain = self._orders, self._chain
         at_bid = orders["side"] == BID
         books = np.where(at_bid, [orders["same"], orders["other"]], [orders["other"], orders["same"]])
-        segment = np.cumsum(self._tape.starts)[orders["row"]]
+        segment = np.cumsum(self._starts)[orders["row"]]
         first, later = books[:, :-LATER_EVENTS], books[:, LATER_EVENTS:]
         kept = (segment[:-LATER_EVENTS] == segment[LATER_EVENTS:]) & (first.max(0) >= _LOPSIDED * first.min(0))
         bid_longer = first[BID] > first[ASK]

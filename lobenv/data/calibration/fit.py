@@ -12,9 +12,10 @@ import numpy as np
 
 from lobenv.config.loading import load_config
 from lobenv.config.schema import ORDER_KINDS, Config
-from lobenv.data.calibration.orders import NO_MOVE, tally, trace_orders
+from lobenv.data.calibration.orders import NO_MOVE, OrderTrace, tally, trace_orders
 from lobenv.data.calibration.rates import fit_rates
 from lobenv.data.calibration.regeneration import fit_regeneration
+from lobenv.data.calibration.sampling import EXCESS_LOTS, price_moves, trace_samples
 from lobenv.data.calibration.shrinkage import Array, folds_of
 from lobenv.data.reading.event_table import Events
 from lobenv.data.tape import (
@@ -49,7 +50,7 @@ class Calibration:
 
     Attributes:
         config: The market, with a task on its time scale.
-        seconds: How long the data's spread was the model's. The rates are per second of that time.
+        seconds: How long the data's spread was the model's.
         spread_share: That time as a share of all.
         capped_share: The share of it that a queue spent over `max_queue`.
         orders: How many "limit", "cancel" and "market" orders were counted, in whole lots.
@@ -57,6 +58,12 @@ class Calibration:
         moves: How many of those moved the price.
         strengths: The shrinkage that held-out likelihood chose, in imagined observations, for each part of the fit.
         warnings: Reasons to doubt the fit, each of which was also raised as a `ModelWarning`.
+
+    Examples:
+        >>> from lobenv.data import record
+        >>> fit = calibrate(record("price-taker", 3000))
+        >>> fit.config.market.spread, fit.warnings
+        (1, ())
     """
 
     config: Config
@@ -81,18 +88,35 @@ def calibrate(
     tick_size: float | None = None,
     lot_size: float | None = None,
     max_queue: int | None = None,
+    order_by_order: bool = False,
     **task: Any,
 ) -> Calibration:
-    """Fit a market to events. Other keywords set `[task]` keys.
+    """Fit a market to recorded quotes and trades.
+
+    The fit is to the book as an agent sees it, once a decision interval, so it belongs to that interval. Its task has
+    `footprint = false`, as a replay has. `agents.replay` shows whether its predictions hold on the data.
 
     Args:
+        events: What `read_events` returns.
         tick_size: Currency per tick. By default, the step of the data's prices.
         lot_size: Shares or contracts per lot. By default, the smallest round number that keeps a queue under the cap
             for 90% of the time.
         max_queue: The cap on a queue, up to 64 lots. By default 20, or less if no queue gets that long.
+        order_by_order: Fit every change of a queue as an order, as the paper does, and leave the agent its footprint.
+            That recovers the rates of a market that truly is a Markov chain, but predicts real data badly.
+        **task: Keys of `[task]`. By default `horizon` spans five price moves or more, in 60 decisions.
+
+    Returns:
+        The config, and how much data stands behind it.
 
     Raises:
         InputError: The spread is seldom at one width, as with a small tick, or there is too little data.
+
+    Examples:
+        >>> from lobenv.data import record
+        >>> fit = calibrate(record("price-taker", 3000), horizon=20, quantity=2)
+        >>> fit.config.task.grid_size, fit.config.task.footprint
+        (60, False)
     """
     check_events(events)
     tick_size = infer_tick(events) if tick_size is None else checked_positive("tick_size", tick_size)
@@ -100,31 +124,47 @@ def calibrate(
     doubts: list[str] = []
     spread, spread_share, seconds = _usual_spread(tape, tick_size, doubts)
     lot_size, max_queue = _choose_lots(tape, seconds, lot_size, max_queue)
-    capped_share = tape.share_over_cap(seconds, lot_size, max_queue)
+    capped_share, time = tape.share_over_cap(seconds, lot_size, max_queue), float(seconds.sum())
+    task = _complete_task(task, time / max(len(price_moves(tape, spread)), 1))
+    interval = None if order_by_order else task["interval"]
 
-    trace, folds = trace_orders(tape, spread, lot_size, max_queue), folds_of(len(seconds))
-    depletions = trace.orders[trace.orders["move"] != NO_MOVE]
-    moves = int(np.count_nonzero(depletions["move"]))
-    _check_amount(len(trace.orders), len(depletions), seconds.sum(), doubts)
-    counts, exposure = tally(trace, seconds, folds, max_queue)
+    trace = trace_path(tape, spread, lot_size, max_queue, interval)
+    folds, depletions = folds_of(len(trace.seconds)), trace.orders[trace.orders["move"] != NO_MOVE]
+    _check_amount(len(trace.orders), len(depletions), time, doubts)
+    counts, exposure = tally(trace, folds, max_queue)
     _check_cap(exposure, capped_share, lot_size, doubts)
 
     by_kind = {kind: counts[ACTION_NAMES.index(kind)] for kind in ORDER_KINDS}
-    fits = {kind: fit_rates(counted, exposure, adds=kind == "limit") for kind, counted in by_kind.items()}
+    excess = 0 if order_by_order else EXCESS_LOTS
+    fits = {kind: fit_rates(counted, exposure, kind == "limit", excess) for kind, counted in by_kind.items()}
     rows, strength = fit_regeneration(depletions, folds[depletions["row"]], max_queue)
     market: dict[str, Any] = {"max_queue": max_queue, "spread": spread, "tick_size": tick_size, "lot_size": lot_size}
-    market |= {f"{kind}_rate": _rounded(fit.rates) for kind, fit in fits.items()}
-    config = _with_task(market | {"regeneration": rows}, seconds.sum() / max(moves, 1), task)
+    market |= {f"{kind}_rate": _rounded(fit.rates) for kind, fit in fits.items()} | {"regeneration": rows}
+    # The top of the book shows no depth. With this impact, each lot that the best queue lacks costs one tick more.
+    quantity = task.get("quantity", 1)
+    quantity = int(quantity) if isinstance(quantity, Integral) and int(quantity) > 0 else 1  # else refused below
+    market["impact"] = 1 / quantity
+    if not order_by_order:
+        market |= {"fitted_interval": interval, "missing_lots": _missing_lots(tape, seconds, lot_size, quantity)}
+        task.setdefault("footprint", False)
+    config = load_config({"market": market, "task": task})
 
     for doubt in doubts:
         warnings.warn(doubt, ModelWarning, stacklevel=2)
     strengths = {f"{kind}_rate": fit.total_strength for kind, fit in fits.items()}
     strengths |= {f"{kind}_sizes": fit.size_strength for kind, fit in fits.items()} | {"regeneration": strength}
     orders = {kind: int(counted.sum()) for kind, counted in by_kind.items()}
-    time = float(seconds.sum())
+    moves = int(np.count_nonzero(depletions["move"]))
     return Calibration(
         config, time, spread_share, capped_share, orders, len(depletions), moves, strengths, tuple(doubts)
     )
+
+
+def trace_path(tape: Tape, spread: int, lot_size: float, max_queue: int, interval: float | None) -> OrderTrace:
+    """The tape as a path of the model: sampled at an interval, or order by order if there is none."""
+    if interval is None:
+        return trace_orders(tape, spread, lot_size, max_queue)
+    return trace_samples(tape, spread, lot_size, max_queue, interval)
 
 
 def _usual_spread(tape: Tape, tick_size: float, doubts: list[str]) -> tuple[int, float, Array]:
@@ -192,11 +232,20 @@ def _rounded(rates: Array) -> list[Any]:
     ]
 
 
-def _with_task(market: dict[str, Any], seconds_per_move: float, given: Mapping[str, Any]) -> Config:
+def _complete_task(given: Mapping[str, Any], seconds_per_move: float) -> dict[str, Any]:
     horizon = checked_positive("horizon", given.get("horizon", round_seconds(_MOVES_IN_HORIZON * seconds_per_move)))
-    # Under `long_run` the optimum earns from its own push on the price, which no replay can confirm.
-    task = {"horizon": horizon, "interval": significant(horizon / _DECISIONS, 9), "benchmark": "arrival", **given}
-    # The top of the book shows no depth. With this impact, each lot that the best queue lacks costs one tick more.
-    quantity = task.get("quantity", 1)
-    impact = 1 / quantity if isinstance(quantity, Integral) and int(quantity) > 0 else 0.0
-    return load_config({"market": market | {"impact": impact}, "task": task})
+    interval = significant(horizon / _DECISIONS, 9)
+    if horizon / interval > _DECISIONS + 1e-10:  # rounded down, it would leave a sliver of time for one more decision
+        interval = horizon / _DECISIONS
+    if "interval" in given:
+        interval = checked_positive("interval", given["interval"])
+    # Under `long_run` an agent with a footprint earns from its own push on the price, which no replay can confirm.
+    return {"benchmark": "arrival", **given, "horizon": horizon, "interval": interval}
+
+
+def _missing_lots(tape: Tape, seconds: Array, lot_size: float, quantity: int) -> float:
+    """What rounding hides from a market order that takes a whole queue: its mean true shortage, less the rounded."""
+    thin = tape.size < (quantity + 0.5) * lot_size
+    lots, weights = tape.size[thin] / lot_size, np.broadcast_to(seconds, thin.shape)[thin]
+    hidden = np.maximum(np.floor(lots + 0.5), 1) - np.minimum(lots, quantity)
+    return round(max(float(hidden @ weights / weights.sum()), 0.0), 3) if weights.any() else 0.0

@@ -16,7 +16,7 @@ from lobenv.model.rules import ACTION_NAMES, CANCEL, LIMIT, MARKET
 from lobenv.support.compiling import kernel
 
 NO_MOVE = -1  # the `move` of an order that empties no queue
-_MAX_MOVE = 1000
+MAX_MOVE = 1000
 
 # `same` and `other` are the queues before the order. The last three fields are the regeneration that it caused.
 TRACED_ORDER = np.dtype(
@@ -28,10 +28,12 @@ TRACED_ORDER = np.dtype(
 
 
 class OrderTrace(NamedTuple):
-    """The orders in turn, and the lots `[side, row]` after each row of the tape: 0 during a regeneration."""
+    """A path of the model: its orders in turn, and for each row of the tape the book that they led to."""
 
     orders: NDArray[Any]
-    lots: NDArray[np.int16]
+    lots: NDArray[np.int16]  # [side, row], and 0 during a regeneration
+    seconds: Array  # how long each row's book stood, and 0 during a regeneration
+    starts: NDArray[np.bool_]  # whether the row opens a segment
 
 
 class _Tracer(NamedTuple):
@@ -49,31 +51,31 @@ def trace_orders(tape: Tape, spread: int, lot_size: float, max_queue: int) -> Or
     tracer = _Tracer(lot_size, max_queue, np.zeros(2, np.int64), np.zeros(2), orders, np.zeros(1, np.int64))
     lots = np.zeros(tape.size.shape, np.int16)
     _trace(tape, spread, tracer, lots)
-    return OrderTrace(orders[: tracer.recorded[0]], lots)
+    return OrderTrace(orders[: tracer.recorded[0]], lots, tape.seconds * (tape.spread == spread), tape.starts)
 
 
-def tally(trace: OrderTrace, seconds: Array, folds: NDArray[np.int8], max_queue: int) -> tuple[Array, Array]:
+def tally(trace: OrderTrace, folds: NDArray[np.int8], max_queue: int) -> tuple[Array, Array]:
     """Orders as `[kind, fold, same - 1, other - 1, size - 1]`, and the seconds in each `[fold, same - 1, other - 1]`.
 
     Both sides feed one table, so a second in a book counts once as the bid sees it and once as the ask does.
     """
     exposure = np.zeros((FOLDS, max_queue, max_queue))
     counts = np.zeros((len(ACTION_NAMES), *exposure.shape, max_queue))
-    _tally(trace, seconds, folds, counts, exposure)
+    _tally(trace, folds, counts, exposure)
     return counts, exposure + exposure.swapaxes(1, 2)
 
 
 @kernel
-def _tally(trace: OrderTrace, seconds: Any, folds: Any, counts: Any, exposure: Any) -> None:
-    for row in range(len(seconds)):
-        if seconds[row] > 0:
-            exposure[folds[row], trace.lots[BID, row] - 1, trace.lots[ASK, row] - 1] += seconds[row]
+def _tally(trace: OrderTrace, folds: Any, counts: Any, exposure: Any) -> None:
+    for row, seconds in enumerate(trace.seconds):
+        if seconds > 0:
+            exposure[folds[row], trace.lots[BID, row] - 1, trace.lots[ASK, row] - 1] += seconds
     for order in trace.orders:  # each goes to the fold of the wait that it ended
         counts[order.kind, folds[order.row - 1], order.same - 1, order.other - 1, order.size - 1] += 1
 
 
 @kernel
-def _whole_lots(lots: float, max_queue: int) -> int:
+def whole_lots(lots: float, max_queue: int) -> int:
     return int(min(max(lots + 0.5, 1), max_queue))
 
 
@@ -99,7 +101,7 @@ def _trace(tape: Tape, spread: int, tracer: _Tracer, lots: Any) -> None:
 @kernel
 def _start_afresh(tape: Tape, row: int, tracer: _Tracer) -> None:
     for side in (BID, ASK):
-        tracer.lots[side] = _whole_lots(tape.size[side, row] / tracer.lot_size, tracer.max_queue)
+        tracer.lots[side] = whole_lots(tape.size[side, row] / tracer.lot_size, tracer.max_queue)
         tracer.owed[side] = 0.0
 
 
@@ -124,7 +126,7 @@ def _follow_queue(tape: Tape, row: int, side: int, tracer: _Tracer) -> None:
             _record(tracer, row, side, MARKET, size)
             tracer.owed[side] -= size
     target = tape.size[side, row] / tracer.lot_size + tracer.owed[side]
-    change = _whole_lots(target, tracer.max_queue) - tracer.lots[side]
+    change = whole_lots(target, tracer.max_queue) - tracer.lots[side]
     if change != 0:
         _record(tracer, row, side, LIMIT if change > 0 else CANCEL, abs(change))
 
@@ -140,7 +142,7 @@ def _regenerate(tape: Tape, last: int, row: int, tracer: _Tracer) -> None:
             kind = MARKET if 2 * tape.traded[side, step] >= tape.size[side, step - 1] else CANCEL
             order = _record(tracer, last + 1, side, kind, tracer.lots[side])
             _start_afresh(tape, row, tracer)
-            order.move, order.emptied = min(abs(move), _MAX_MOVE), tracer.lots[side]
+            order.move, order.emptied = min(abs(move), MAX_MOVE), tracer.lots[side]
             order.across = tracer.lots[1 - side] if move else 0
             return
     _start_afresh(tape, row, tracer)  # the spread only narrowed for a while

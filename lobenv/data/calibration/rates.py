@@ -26,16 +26,17 @@ class FittedRates(NamedTuple):
     size_strength: float
 
 
-def fit_rates(counts: Array, seconds: Array, adds: bool) -> FittedRates:
+def fit_rates(counts: Array, seconds: Array, adds: bool, excess: int = 0) -> FittedRates:
     """Fit `counts[fold, same - 1, other - 1, size - 1]` and `seconds[fold, same - 1, other - 1]`.
 
     `adds` says that the orders add to their queue, so that the room under the cap bounds their size, not the queue.
+    Other orders may exceed their queue by `excess` lots.
     """
     cap = seconds.shape[-1]
     if not counts.any():
         return FittedRates(np.zeros((cap, cap, 1)), 0.0, 0.0)
     same = np.arange(1, cap + 1)
-    largest = cap - same if adds else same
+    largest = cap - same if adds else np.minimum(same + excess, cap)
     possible = (largest > 0)[:, None]
     total, total_strength = _fit_total(counts.sum(axis=-1), seconds * possible)
     law, size_strength = _fit_sizes(counts, np.maximum(largest, 1))

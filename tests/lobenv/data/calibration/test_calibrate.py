@@ -59,7 +59,7 @@ def visible_rates(market, kind):
 
 @pytest.mark.parametrize("layout", WRITERS)
 def test_a_known_market_is_recovered_from_each_layout(layout, tmp_path):
-    fit = calibrate(read_events(WRITERS[layout](known_stream(), tmp_path)), **TASK)
+    fit = calibrate(read_events(WRITERS[layout](known_stream(), tmp_path)), order_by_order=True, **TASK)
     market = fit.config.market
     assert (market.tick_size, market.lot_size, market.max_queue, market.spread) == (0.01, 100, CAP, 1)
     seconds = 2 * SECONDS * analyse_market(KNOWN).stationary[..., None]
@@ -73,14 +73,15 @@ def test_a_known_market_is_recovered_from_each_layout(layout, tmp_path):
 
 
 def test_the_fitted_optimum_is_unbiased():
-    values = [exact.solve(calibrate(events_of(known_stream(2500, seed)), **TASK).config).value for seed in range(12)]
+    fits = (calibrate(events_of(known_stream(2500, seed)), order_by_order=True, **TASK) for seed in range(12))
+    values = [exact.solve(fit.config).value for fit in fits]
     deviation = np.std(values, ddof=1)
     assert abs(np.mean(values) - exact.solve(KNOWN).value) < 3 * deviation / np.sqrt(len(values))
     assert deviation * np.sqrt(2500 / SECONDS) < 0.02
 
 
 def test_regeneration_is_recovered_given_the_book_before():
-    laws = regeneration_laws(calibrate(events_of(known_stream())).config.market)
+    laws = regeneration_laws(calibrate(events_of(known_stream()), order_by_order=True).config.market)
     for other, expected in ((3, [2 / 6, 3 / 6, 1 / 6, 0]), (4, [2 / 12, 3 / 12, 1 / 12, 6 / 12])):
         law = laws.of_book[0, other - 1]
         rows = laws.outcomes[laws.start[law] : laws.start[law + 1]]

@@ -1,0 +1,121 @@
+"""The default fit: the book at each decision, the cost of a thin queue, and the interval that a fit belongs to."""
+
+import functools
+import warnings
+
+import gymnasium as gym
+import numpy as np
+import polars as pl
+import pytest
+from vendor_files import events_of, simulated_stream, stream_of
+
+import agents
+import exact
+from lobenv import ModelWarning, load_config, save_config
+from lobenv.config.loading import config_to_dict
+from lobenv.data import calibrate
+from lobenv.data.calibration.sampling import trace_samples
+from lobenv.data.tape import make_tape
+from lobenv.model.rules import ACTION_NAMES
+
+TASK = {"quantity": 1, "horizon": 30, "interval": 0.5, "benchmark": "arrival", "waiting_cost": 0, "latency": 0}
+TRUE = load_config("price-taker", tick_size=0.01, lot_size=100, impact=1, **TASK)
+JOIN = agents.baselines()["join"]
+
+
+@functools.cache
+def stream(seconds=4000):
+    return simulated_stream(TRUE.market, seconds)
+
+
+def sampled(rows):
+    """The orders of a tape of rows, in lots of 100, seen once a second."""
+    orders = trace_samples(make_tape(events_of(stream_of(rows)), 1), 1, 100.0, 10, 1.0).orders
+    fields = ["side", "kind", "size", "same", "other", "move", "emptied", "across"]
+    return [(side, ACTION_NAMES[kind], *rest) for side, kind, *rest in orders[fields].tolist()]
+
+
+def test_flicker_is_netted_and_trades_are_summed():
+    rows = [(0, 10, 11, 500, 300, 0, 0), (100, 10, 11, 900, 300, 0, 0), (200, 10, 11, 800, 300, 100, 0)]
+    rows += [(300, 10, 11, 700, 300, 100, 0), (400, 10, 11, 700, 600, 0, 0), (1000, 10, 11, 400, 300, 0, 0)]
+    assert sampled(rows) == [(0, "market", 2, 5, 3, -1, 0, 0), (0, "limit", 1, 5, 3, -1, 0, 0)]
+
+
+def test_a_price_that_comes_back_is_a_refill_and_one_that_stays_is_a_move():
+    rows = [(0, 10, 11, 200, 500, 0, 0), (100, 9, 10, 700, 100, 400, 0)]
+    assert sampled([*rows, (1000, 10, 11, 300, 500, 0, 0)]) == [(0, "market", 3, 2, 5, 0, 3, 0)]
+    moved, grown = (0, "market", 3, 2, 5, 1, 7, 1), (1, "limit", 3, 1, 7, -1, 0, 0)
+    assert sampled([*rows, (1000, 9, 10, 700, 400, 0, 0)]) == [moved, grown]
+
+
+def test_a_quiet_book_counts_for_all_its_time_and_a_break_for_none():
+    rows = [(0, 10, 11, 200, 500, 0, 0), (7500, 10, 11, 300, 500, 0, 0), (9000, 10, 11, 400, 500, 0, 0)]
+    rows += [(90_000, 20, 21, 100, 100, 0, 0), (92_000, 20, 21, 100, 100, 0, 0)]
+    events = events_of(stream_of(rows).with_columns(segment=pl.Series([0, 0, 0, 1, 1])))
+    trace = trace_samples(make_tape(events, 1), 1, 100.0, 10, 1.0)
+    assert trace.seconds.tolist() == [8, 1, 0, 2, 0]
+    assert trace.orders["size"].tolist() == [1, 1]
+
+
+def test_the_fit_is_sound_on_a_known_market():
+    config = calibrate(events_of(stream(20_000)), **TASK).config
+    fitted, best = exact.solve(config), exact.solve(TRUE).value
+    assert exact.evaluate(config, JOIN).value == pytest.approx(exact.evaluate(TRUE, JOIN).value, abs=0.04)
+    assert fitted.value == pytest.approx(best, abs=0.04)
+    assert best - exact.evaluate(TRUE, fitted).value < 0.2 * (best - exact.evaluate(TRUE, JOIN).value)
+    assert (config.market.missing_lots, config.task.footprint) == (0, False)
+
+
+def test_flicker_misleads_the_order_by_order_fit_alone():
+    calm = stream()
+    blips = calm.with_columns(pl.col("bid_size", "ask_size") + 400, bid_traded=0.0, ask_traded=0.0)
+    blips = blips.filter(pl.col("ask") - pl.col("bid") < 0.015)
+    restored = blips.with_columns(pl.col("bid_size", "ask_size") - 400)
+    shifted = [rows.with_columns(pl.col("time") + 1000 * (i + 1)) for i, rows in enumerate([blips, restored] * 3)]
+    noisy = pl.concat([calm, *shifted]).sort("time", maintain_order=True)
+
+    def error(**method):
+        configs = (calibrate(events_of(rows), max_queue=16, lot_size=100, **method, **TASK) for rows in (calm, noisy))
+        first, second = (exact.solve(fit.config, footprint=False).value for fit in configs)
+        return abs(first - second)
+
+    assert error() < 0.01 < 0.03 < error(order_by_order=True)
+
+
+@pytest.mark.parametrize("quantity", [1, 3])
+def test_the_model_charges_a_thin_queue_as_the_replay_does(quantity):
+    events = events_of(stream().with_columns(pl.col("bid_size", "ask_size") - 40))
+    config = calibrate(events, lot_size=100, **TASK | {"quantity": quantity}).config
+    assert config.market.missing_lots == pytest.approx(0.4)
+    cross = agents.replay(config, events).policies["cross"]
+    assert cross.value < -0.51
+    assert cross.model_value == pytest.approx(cross.value, abs=0.01)
+    assert agents.replay(config, events, missing_lots=0).policies["cross"].value == cross.value
+
+
+def test_env_and_solver_charge_missing_lots_alike():
+    for opposite, cost in ((1, 2 * (0.5 + 1.25)), (2, 2 * (0.5 + 0.25)), (3, 2 * 0.5)):
+        config = load_config(TRUE, quantity=2, missing_lots=0.25, start={"own": 4, "opposite": opposite})
+        env = gym.make("LOBTactic-v0", config=config)
+        env.reset(seed=0)
+        assert env.step(2)[1] == pytest.approx(-cost)
+        assert exact.evaluate(config, agents.baselines()["cross"]).value == pytest.approx(-cost)
+
+
+def test_a_fit_belongs_to_its_interval(tmp_path):
+    save_config(calibrate(events_of(stream()), horizon=30, interval=2).config, tmp_path / "fit.toml")
+    with warnings.catch_warnings(action="error"):
+        assert load_config(tmp_path / "fit.toml", horizon=10).market.fitted_interval == 2
+    with pytest.warns(ModelWarning, match=r"every 2 s, and task.interval is now 1,"):
+        gym.make("LOBTactic-v0", config=tmp_path / "fit.toml", interval=1)
+
+
+def test_an_order_by_order_fit_uses_no_later_key():
+    stored = config_to_dict(calibrate(events_of(stream()), order_by_order=True).config, keep_stated=True)
+    assert not {"missing_lots", "fitted_interval", "footprint"} & {*stored["market"], *stored["task"]}
+
+
+def test_every_horizon_has_sixty_decisions():
+    events = events_of(stream())
+    for horizon in (20, 10, 2, 0.7, 50, np.pi):
+        assert calibrate(events, horizon=horizon, max_queue=4).config.task.grid_size == 60
