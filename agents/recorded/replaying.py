@@ -1,18 +1,14 @@
 """Policies over recorded data, beside what the model predicts for them."""
 
-import math
-import reprlib
 import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-from numpy.typing import NDArray
-
 import exact
 from agents.evaluation.baselines import YARDSTICKS, baselines
 from agents.evaluation.scoring import checked_contenders
+from agents.recorded.trials import Interval, Trials, plus_minus
 from lobenv.config.loading import ConfigLike, load_config
 from lobenv.config.schema import Config
 from lobenv.policies.view import Policy
@@ -24,12 +20,7 @@ from lobenv.support.text import TextTable, number
 if TYPE_CHECKING:
     from lobenv.data import Events
 
-Interval = tuple[float, float]
-
 CAVEAT = "The recorded market does not react to the agent: its orders move no price and change no other trader's mind."
-_USUAL_EPISODES, _MAX_EPISODES = 20_000, 2_000_000
-_SPANS_IN_BLOCK = 2  # a span is an episode with its mark-out, beyond which two episodes share no data
-_FEW_BLOCKS = 10
 
 
 @dataclass(frozen=True)
@@ -41,6 +32,8 @@ class Replayed:
         markout_interval: An interval for it.
         versus_join, versus_cross: Intervals for its difference to that of `join` and of `cross`, paired by episode.
         value: The config's return, for each lot.
+        value_interval: An interval for it.
+        value_versus_join: An interval for its difference to that of `join`, paired by episode.
         shortfall: The price paid, less the mid at the start.
         fill_rate: The share of lots filled by limit order.
         execution_time: Seconds until the last fill.
@@ -53,6 +46,8 @@ class Replayed:
     versus_join: Interval
     versus_cross: Interval
     value: float
+    value_interval: Interval
+    value_versus_join: Interval
     shortfall: float
     fill_rate: float
     execution_time: float
@@ -70,7 +65,17 @@ class Replay:
         episodes: How many each policy played, half of them as a buyer and half as a seller.
         blocks: How many blocks of the bootstrap the data holds: about the number of independent observations.
         markout_seconds: How long after the last fill the mid is taken.
-        policies: The results by name.
+        policies: The results by name. Each has the attributes `value`, `value_interval`, `value_versus_join`,
+            `markout`, `markout_interval`, `versus_join`, `versus_cross`, `shortfall`, `fill_rate` and
+            `execution_time`, and the model's predictions, such as `model_value`. Prices are ticks a lot, and an
+            interval is a pair `(low, high)` at 95%.
+
+    Examples:
+        >>> from lobenv.data import record
+        >>> result = replay("price-taker", record("price-taker", 3000), episodes=200)
+        >>> low, high = result.policies["cross"].value_interval
+        >>> result.episodes, low <= result.policies["cross"].value <= high
+        (200, True)
     """
 
     episodes: int
@@ -79,21 +84,22 @@ class Replay:
     policies: Mapping[str, Replayed]
 
     def to_dict(self) -> dict[str, Any]:
+        """The result in plain types, for JSON."""
         return asdict(self)
 
     def __str__(self) -> str:
-        def around(interval: Interval) -> str:
-            low, high = interval
-            return f"{number((low + high) / 2, 3)} ± {number((high - low) / 2, 3)}"
+        def intervals(result: Replayed) -> list[str]:
+            keys = ("value_interval", "value_versus_join", "markout_interval", "versus_join", "versus_cross")
+            return [plus_minus(getattr(result, key)) for key in keys]
 
         def pairs(result: Replayed) -> list[str]:
             digits = {"value": 3, "shortfall": 3, "fill_rate": 2, "execution_time": 1}
             return [number(getattr(result, prefix + key), digits[key]) for key in digits for prefix in ("", "model_")]
 
         results = self.policies.items()
-        markouts = TextTable(
-            ("policy", "mark-out", "less join's", "less cross's"),
-            [(name, *map(around, (r.markout_interval, r.versus_join, r.versus_cross))) for name, r in results],
+        measured = TextTable(
+            ("policy", "value", "less join's", "mark-out", "less join's", "less cross's"),
+            [(name, *intervals(result)) for name, result in results],
         )
         predictions = TextTable(
             ("policy", "value", "model", "shortfall", "model", "fill rate", "model", "seconds", "model"),
@@ -101,7 +107,7 @@ class Replay:
         )
         return (
             f"{self.episodes:,} episodes in {self.blocks:.0f} blocks. Ticks a lot, marked out "
-            f"{self.markout_seconds:g} s after the last fill, with 95% intervals.\n\n{markouts}\n\n"
+            f"{self.markout_seconds:g} s after the last fill, with 95% intervals.\n\n{measured}\n\n"
             f"Replayed, and as the model predicts:\n\n{predictions}\n\n{CAVEAT}"
         )
 
@@ -118,86 +124,59 @@ def replay(
 ) -> Replay:
     """Play `optimal`, `join`, `cross`, `wait` and your policies over the same recorded episodes.
 
-    Starts are evenly spaced, and each is played as a buyer and as a seller, so that the day's drift cancels. Other
-    keywords override `[task]` keys.
+    Starts are evenly spaced, and each is played as a buyer and as a seller, so that the day's drift cancels.
 
     Args:
+        config: The task, the units and fees, and the market whose optimum and predictions are shown.
         events: What `lobenv.data.read_events` returns.
+        policies: Your own policies, by name.
         markout: Seconds from the last fill to the mid that it is valued at. By default, about the time between two
             price moves in the config's market.
         episodes: How many to play. By default two for each decision interval in the data, up to 20,000.
         seed: For policies that give probabilities.
-    """
-    from lobenv.data.reading.cells import SECOND  # polars is slow to load, and only a replay needs it
-    from lobenv.data.replay.recording import Recording
+        **task: Keys of the config to change.
 
+    Returns:
+        What each policy earned, with intervals, beside what the model predicts.
+
+    Examples:
+        >>> from lobenv.data import record
+        >>> events = record("price-taker", 3000)
+        >>> result = replay("price-taker", events, {"mine": lambda obs: 1 + (obs[:, 4] > 0.5)}, quantity=1)
+        >>> list(result.policies)
+        ['optimal', 'mine', 'join', 'cross', 'wait']
+    """
     config, seed = load_config(config, **task), checked_seed(seed) or 0
     given = checked_contenders(policies, config)
-    recording = Recording(config, events, markout)
-    starts = _start_count(episodes, recording.room / SECOND / config.task.interval)
-    spacing = recording.room / starts
-    times = recording.start_times(((np.arange(starts) + 0.5) * spacing).astype(np.int64))
-    block = _block_length(starts, (config.task.horizon + recording.markout) * SECOND / spacing)
-
+    trials = Trials(config, events, markout, episodes)
     yardsticks = {name: policy for name, policy in baselines().items() if name in YARDSTICKS}
     everyone = {"optimal": exact.solve(config), **given, **yardsticks}
-    plays, predictions, quantity = {}, {}, config.task.quantity
+    plays, predictions, recording = {}, {}, trials.recording
     with Progress("Replaying", len(everyone)) as progress:
         for name, policy in everyone.items():
-            plays[name] = recording.play(policy, np.repeat(times, 2), np.tile([False, True], starts), seed)
+            plays[name] = trials.play(policy, seed=seed)
             predictions[name] = _predictions(config, name, policy)
             progress.advance()
 
-    markouts = {name: recording.marked_out(plays[name]).reshape(-1, 2).mean(axis=1) / quantity for name in plays}
+    markouts = {name: trials.by_start(recording.marked_out(played)) for name, played in plays.items()}
+    values = {name: trials.by_start(recording.returns(played)) for name, played in plays.items()}
     results = {
         name: Replayed(
             markout=float(markouts[name].mean()),
-            markout_interval=block_interval(markouts[name], block),
-            versus_join=block_interval(markouts[name] - markouts["join"], block),
-            versus_cross=block_interval(markouts[name] - markouts["cross"], block),
-            value=float(recording.returns(played).mean() / quantity),
-            shortfall=float(played["cash"].mean() / quantity),
-            fill_rate=float(played["limit_lots"].mean() / quantity),
-            execution_time=float(played["elapsed"].mean() / SECOND),
+            markout_interval=trials.interval(markouts[name]),
+            versus_join=trials.interval(markouts[name] - markouts["join"]),
+            versus_cross=trials.interval(markouts[name] - markouts["cross"]),
+            value=float(values[name].mean()),
+            value_interval=trials.interval(values[name]),
+            value_versus_join=trials.interval(values[name] - values["join"]),
+            shortfall=float(trials.by_start(played["cash"]).mean()),
+            fill_rate=float(trials.by_start(played["limit_lots"]).mean()),
+            execution_time=float(played["time"].mean()),
             **predictions[name],
         )
         for name, played in plays.items()
     }
-    return Replay(2 * starts, starts / block, recording.markout, results)
-
-
-def block_interval(series: NDArray[np.float64], block: int) -> Interval:
-    """A 95% interval for the mean of a dependent series, by the circular block bootstrap.
-
-    The variance of the resampled mean has a closed form, so nothing is drawn. Student's t allows for few blocks.
-    """
-    from scipy.special import stdtrit  # slow to load, and every command imports this module
-
-    count, mean = len(series), float(series.mean())
-    running = np.cumsum(np.concatenate([[0], series - mean, series[: block - 1] - mean]))
-    variance = np.mean((running[block:] - running[:-block]) ** 2) / (block * (count - block))
-    margin = float(stdtrit(count / block - 1, 0.975) * math.sqrt(variance))
-    return mean - margin, mean + margin
-
-
-def _start_count(episodes: int | None, intervals: float) -> int:
-    if episodes is None:
-        return max(2, min(int(intervals), _USUAL_EPISODES // 2))
-    if not isinstance(episodes, int | np.integer) or not 4 <= episodes <= _MAX_EPISODES or episodes % 2:
-        raise InputError(f"episodes = {reprlib.repr(episodes)}. Use an even number from 4 to {_MAX_EPISODES:,}.")
-    return int(episodes) // 2
-
-
-def _block_length(starts: int, starts_in_span: float) -> int:
-    block = math.ceil(_SPANS_IN_BLOCK * starts_in_span)
-    if starts / block < _FEW_BLOCKS:
-        warnings.warn(
-            f"The data holds only {starts / block:.1f} blocks of independent episodes, so the intervals are rough. "
-            "Give more data, or shorten task.horizon.",
-            ModelWarning,
-            stacklevel=3,
-        )
-    return min(block, starts // 2)
+    return Replay(2 * len(trials.times), len(trials.times) / trials.block, recording.markout, results)
 
 
 def _predictions(config: Config, name: str, policy: Policy) -> dict[str, float]:

@@ -1,8 +1,10 @@
 """`calibrate` and `replay`."""
 
 import shlex
+import warnings
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -19,11 +21,16 @@ from lobtactic.commands.shared import (
     parse_settings,
 )
 
+if TYPE_CHECKING:
+    from agents.recorded.checking import ModelCheck
+    from lobenv import Config
+    from lobenv.data import Events
+
 CALIBRATION_VERSION = REPLAY_VERSION = 1
 
 _UNITS = ("tick_size", "lot_size", "max_queue")
 # Keys on which the rest of a fit depends, so that they cannot be set after it.
-_SET_BEFORE_FIT = (*(f"market.{unit}" for unit in _UNITS), "task.quantity", "task.horizon")
+_SET_BEFORE_FIT = (*(f"market.{unit}" for unit in _UNITS), "task.quantity", "task.horizon", "task.interval")
 
 
 def _given(options: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
@@ -35,8 +42,24 @@ def _command_line(options: dict[str, Any], reading: Reading) -> str:
     words = ["lobtactic", "calibrate", *map(str, options["files"]), *reading.words()]
     for name, value in _given(options, _UNITS).items():
         words += [f"--{name.replace('_', '-')}", str(value)]
+    words += ["--order-by-order"] * options["order_by_order"]
     words += [word for value in options["overrides"] or () for word in ("--set", value)]
     return shlex.join([*words, "--out", Path(options["out"]).name])
+
+
+def _check_model(config: "Config", events: "Events") -> tuple["ModelCheck | None", tuple[str, ...]]:
+    """The check and its warnings. A fit is worth keeping even where it cannot be replayed or solved."""
+    from agents.recorded.checking import check_model
+    from lobenv import InputError, ModelWarning
+
+    try:
+        checked = check_model(config, events)
+        doubts = checked.warnings
+    except InputError as error:
+        checked, doubts = None, (f"The model could not be held against a replay. {error}",)
+    for doubt in doubts:
+        warnings.warn(doubt, ModelWarning, stacklevel=2)
+    return checked, doubts
 
 
 @reads_data
@@ -47,8 +70,12 @@ def calibrate(
     tick_size: Annotated[float | None, typer.Option(help="Currency per tick. [default: inferred]")] = None,
     lot_size: Annotated[float | None, typer.Option(help="Shares or contracts per lot. [default: inferred]")] = None,
     max_queue: Annotated[int | None, typer.Option(help="The cap on a queue, in lots. [default: inferred]")] = None,
+    order_by_order: Annotated[
+        bool, typer.Option("--order-by-order", help="Fit every change of a queue, not the book at each decision.")
+    ] = False,
     overrides: Overrides = None,
     source: Annotated[str, typer.Option(metavar="TEXT", help="Where the data is from, for the config's header.")] = "",
+    check: Annotated[bool, typer.Option(help="Hold the model against a replay of the same data.")] = True,
     report: Annotated[bool, typer.Option(help="Write the pictures beside the config, as CONFIG.html.")] = True,
     overwrite: Overwrite = False,
     as_json: AsJson = False,
@@ -71,21 +98,33 @@ def calibrate(
     early = {key.partition(".")[2]: settings.pop(key) for key in _SET_BEFORE_FIT if key in settings}
 
     events = reading.read(files)
-    fit = data.calibrate(events, **_given(context.params, _UNITS) | early)
+    fit = data.calibrate(events, order_by_order=order_by_order, **_given(context.params, _UNITS) | early)
     config = load_with_overrides(fit.config, settings)
+    checked, doubts = _check_model(config, events) if check else (None, ())
+    fit = replace(fit, warnings=(*fit.warnings, *doubts))
     origin = printable(f"Fitted to {describe_data(events)}")
     header = [source, f"{origin}, by:", f"  {printable(_command_line(context.params, reading))}", *fit.warnings]
     save_config(config, out, "\n".join(filter(None, header)))
     if report:
         from lobtactic.reports.calibration import calibration_page
 
-        calibration_page(events, fit, config).save(page)
+        calibration_page(events, fit, config, checked).save(page)
 
     content = {name: getattr(config.market, name) for name in (*_UNITS, "spread")}
     content |= {"instrument": events.instrument, "rows": events.rows, "events": len(events), "skipped": events.skipped}
     content |= vars(fit) | {"config": str(out), "report": str(page) if report else None}
-    written = f"Wrote {' and '.join(map(str, outputs))}. Next: lobtactic solve {shlex.quote(str(out))}"
-    tables = (fit_table(fit, config), *skipped_tables(events))
+    following = [
+        "lobtactic",
+        "tune",
+        str(out),
+        *map(str, files),
+        *reading.words(),
+        "--out",
+        f"{out.with_suffix('')}-tuned",
+    ]
+    content |= {"fitted_interval": config.market.fitted_interval, "check": checked and checked.to_dict()}
+    written = printable(f"Wrote {' and '.join(map(str, outputs))}. Next: {shlex.join(following)}")
+    tables = (fit_table(fit, config), *skipped_tables(events), *([checked.table()] if checked else []))
     emit(as_json, stamped("calibration", CALIBRATION_VERSION, content), f"{origin}.", *tables, written)
 
 

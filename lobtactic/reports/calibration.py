@@ -8,6 +8,7 @@ from matplotlib.colors import CenteredNorm, LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from agents.recorded.checking import ModelCheck
 from lobenv import Config, analyse_market
 from lobenv.config.schema import ORDER_KINDS
 from lobenv.data import Calibration, Events
@@ -21,7 +22,7 @@ _QUEUES = ("this queue (lots)", "queue across (lots)")
 _BEFORE = ("emptied queue before (lots)", "queue across before (lots)")
 
 
-def calibration_page(events: Events, fit: Calibration, config: Config) -> Page:
+def calibration_page(events: Events, fit: Calibration, config: Config, check: ModelCheck | None) -> Page:
     evidence = Evidence(events, config)
     moves = evidence.moves_per_second()
     page = Page(f"A market fitted to {events.instrument or 'your data'}").paragraph(f"{describe_data(events)}.")
@@ -30,6 +31,12 @@ def calibration_page(events: Events, fit: Calibration, config: Config) -> Page:
     for table in (fit_table(fit, config), *skipped_tables(events)):
         page.table(table)
 
+    if check:
+        page.heading("The model against a replay").paragraph(
+            "What the model predicts that a policy earns, and what it earns when played over the data of the fit, with "
+            "a 95% interval. Join rests at the best price until it is filled. Agreement here is the least to ask of a "
+            "model: it does not show that the optimum will do as well on other days."
+        ).table(check.table())
     page.heading("Imbalance").paragraph(
         "Imbalance is (bid − ask) / (bid + ask), with the sign turned for a seller's order. On the right, the model's "
         "long-run move should follow the move that the data shows."
@@ -45,7 +52,7 @@ def calibration_page(events: Events, fit: Calibration, config: Config) -> Page:
     page.heading("The long-run move, and the data behind each book").figure(
         _long_run(evidence, config), "The long-run move, and the time spent in each book"
     )
-    page.heading("The model against the data").paragraph(
+    page.heading("Queue sizes, in the model and in the data").paragraph(
         f"The first two pictures start wherever one queue is at least twice the other. The price moves {moves.data:.3g}"
         f" times a second in the data, and {moves.model:.3g} times in the model."
     ).figure(_checks(evidence), f"Queue sizes after {LATER_EVENTS} events and over all time, in the model and the data")

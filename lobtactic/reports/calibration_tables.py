@@ -19,14 +19,17 @@ def fit_table(fit: Calibration, config: Config) -> TextTable:
     market, task = config.market, config.task
     orders = ", ".join(f"{count:,} {kind}" for kind, count in fit.orders.items())
     rows = [
+        ("fitted to", f"the book every {market.fitted_interval:g} s" if market.fitted_interval else "every order"),
         ("tick_size", f"{market.tick_size:g}"),
         ("lot_size", f"{market.lot_size:g}"),
         ("max_queue", f"{market.max_queue}, passed {fit.capped_share:.0%} of the time"),
         ("spread", f"{market.spread}, for {fit.spread_share:.0%} of the time: {fit.seconds:,.0f} s"),
         ("orders, in whole lots", orders),
         ("emptied queues", f"{fit.depletions:,}, of which {fit.moves:,} moved the price"),
+        ("impact", f"{market.impact:.3g} a lot lacking; rounding hides {market.missing_lots:g} lots from it"),
         ("task", f"{task.side} {task.quantity} in {task.horizon:g} s, deciding every {task.interval:g} s"),
         ("benchmark", task.benchmark),
+        ("footprint", str(task.footprint).lower()),
     ]
     return TextTable(("fit", ""), rows, labels=2)
 

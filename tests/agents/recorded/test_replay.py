@@ -11,7 +11,8 @@ import polars as pl
 import pytest
 from vendor_files import events_of, simulated_stream, write_lobster
 
-from agents.recorded.replaying import block_interval, replay
+from agents.recorded.replaying import replay
+from agents.recorded.trials import block_interval
 from lobenv import InputError, ModelWarning, load_config
 from lobenv.data.replay.recording import Recording
 from lobtactic.cli import main
