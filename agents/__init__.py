@@ -7,6 +7,7 @@
 - `compare`, `Comparison`: policies beside the optimum and the baselines.
 - `simulate`: a policy's value by Monte Carlo.
 - `replay`, `Replay`: policies over recorded data, beside the model's predictions.
+- `write_dataset`: a policy's episodes as a Minari dataset, with its exact value.
 """
 
 from importlib import import_module
@@ -17,6 +18,7 @@ from agents.evaluation.comparison import Comparison, compare
 from agents.evaluation.simulation import simulate
 from agents.learners.storage import load_agent, save_agent
 from agents.learners.training import train
+from agents.offline.datasets import write_dataset
 from agents.recorded.replaying import Replay, replay
 
 if TYPE_CHECKING:
@@ -35,6 +37,7 @@ __all__ = [
     "save_agent",
     "simulate",
     "train",
+    "write_dataset",
 ]
 
 # These two load torch, which takes seconds, so they are imported when they are first used.

@@ -73,6 +73,7 @@ class Caller:
         self._ask: Callable[[Any], Any]
         if hasattr(policy, "action_probabilities"):
             self._ask = partial(policy.action_probabilities, deterministic=deterministic)
+            self._is_settled = True
         elif hasattr(policy, "predict"):
             samples = not deterministic and has_sampled_form(policy)
             self._predict = bound_predict(policy, deterministic or samples)
