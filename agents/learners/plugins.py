@@ -1,0 +1,62 @@
+"""A policy and a rollout buffer that compute what Stable-Baselines3's own do, in less time.
+
+Files written by `model.save` name these classes, so they must stay importable from this module.
+"""
+
+from collections.abc import Generator
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3.common.buffers import RolloutBuffer
+from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.type_aliases import RolloutBufferSamples
+from torch import Tensor, nn
+
+
+def _by_columns(hidden: nn.Sequential, head: Any, columns: Tensor) -> Tensor:
+    """A network's outputs `(outputs, n)` for the inputs `(features, n)`."""
+    for layer in (*hidden, head):
+        if isinstance(layer, nn.Linear):
+            columns = torch.addmm(layer.bias[:, None], layer.weight, columns)
+        else:
+            columns = columns.relu_() if isinstance(layer, nn.ReLU) else layer(columns)
+    return columns
+
+
+class ColumnPolicy(ActorCriticPolicy):
+    """`MlpPolicy` for discrete actions, with the same weights. In training it keeps each sample in a column.
+
+    Torch vectorises along rows, so a softmax over rows of three entries costs nearly as much as the network before it.
+    """
+
+    def _log_probabilities_and_values(self, obs: Any) -> tuple[Tensor, Tensor]:
+        columns, hidden = self.extract_features(obs).T, self.mlp_extractor  # type: ignore[union-attr]
+        logits = _by_columns(hidden.policy_net, self.action_net, columns)
+        return logits.log_softmax(0), _by_columns(hidden.value_net, self.value_net, columns).T
+
+    def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+        if deterministic:
+            return super().forward(obs, deterministic)
+        log_probabilities, values = self._log_probabilities_and_values(obs)
+        thresholds = log_probabilities[:-1].exp().cumsum(0)
+        actions = (torch.rand(len(obs), device=obs.device) >= thresholds).sum(0)
+        return actions, values, log_probabilities.gather(0, actions[None])[0]
+
+    def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        log_probabilities, values = self._log_probabilities_and_values(obs)
+        entropy = -(log_probabilities.exp() * log_probabilities).sum(0)
+        return values, log_probabilities.gather(0, actions.long()[None]).squeeze(0), entropy
+
+
+class TakingRolloutBuffer(RolloutBuffer):
+    """Draws minibatches with `take`, which is several times as fast as indexing, and copies them once."""
+
+    def get(self, batch_size: int | None = None) -> Generator[RolloutBufferSamples, None, None]:
+        size = self.buffer_size * self.n_envs
+        tables: list[Any] = [array.reshape(size, -1) for array in (self.observations, self.actions)]
+        tables += [array.ravel() for array in (self.values, self.log_probs, self.advantages, self.returns)]
+        order = np.random.permutation(size)  # noqa: NPY002 - Stable-Baselines3 seeds the global state
+        for start in range(0, size, batch_size or size):
+            rows = order[start : start + (batch_size or size)]
+            yield RolloutBufferSamples(*(self.to_torch(table.take(rows, axis=0), copy=False) for table in tables))
