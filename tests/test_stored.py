@@ -55,7 +55,8 @@ def test_an_agent_opens_and_plays_as_it_did(algo):
 
 def test_a_checkpoint_resumes(tmp_path):
     shutil.copy(STORED / "checkpoint-1.npz", tmp_path / "checkpoint.npz")
-    halfway = agents.load_agent(tmp_path / "checkpoint.npz")
+    with pytest.warns(lobenv.ModelWarning, match="stopped after"):
+        halfway = agents.load_agent(tmp_path / "checkpoint.npz")
     record = halfway.training_record
     model = agents.train(CONFIG, "ppo", seed=record["seed"], settings=record["settings"], out=tmp_path)
     assert 0 < model._num_timesteps_at_start == halfway.num_timesteps < model.num_timesteps

@@ -23,13 +23,22 @@ class Comparison:
     """The result of `compare`. Print it for a table.
 
     Attributes:
-        optimal: the optimal value.
-        policies: by name, a dict of `value`, `regret`, `gap_closed`, `shortfall`, `execution_time`, `limit_share`,
+        config: The config that was played.
+        optimal: The optimal value.
+        policies: By name, a dict of `value`, `regret`, `gap_closed`, `shortfall`, `execution_time`, `limit_share`,
             `error`, and `monte_carlo` with its `mean`, `standard_error` and `episodes`. A model's `sampled` holds
             the same for its sampled policy.
-        yardstick: the baseline from which `gap_closed` is measured.
-        splits: the `exact.RegretSplit` of each policy that was passed in.
-        contenders: those policies, by name.
+        yardstick: The best of `join`, `cross` and `wait`, at which `gap_closed` is 0.
+        solution: The optimal policy.
+        splits: The `exact.RegretSplit` of each policy that was passed in.
+        contenders: Those policies, by name.
+
+    Examples:
+        >>> comparison = compare("paper", episodes=100)
+        >>> round(comparison.optimal, 4), comparison.yardstick
+        (-0.2366, 'cross')
+        >>> round(comparison.policies["cross"]["regret"], 4)
+        0.0985
     """
 
     config: Config = field(repr=False)
@@ -48,6 +57,7 @@ class Comparison:
         return rows
 
     def table(self) -> TextTable:
+        """The table that `print` shows."""
         header = ("policy", "value", "regret", "gap closed", "Monte Carlo", "shortfall", "time (s)", "by limit")
         rows = [
             (
@@ -68,6 +78,7 @@ class Comparison:
         return str(self.table())
 
     def curves(self) -> dict[str, list[dict[str, Any]]]:
+        """The learning curve of each policy that was trained with `curve_points`."""
         records = {name: getattr(policy, "training_record", {}) for name, policy in self.contenders.items()}
         return {name: record["curve"] for name, record in records.items() if record.get("curve")}
 
@@ -96,10 +107,34 @@ def compare(
     seed: int = 0,
     **task: Any,
 ) -> Comparison:
-    """Score named policies exactly, beside the optimum and the baselines, with a Monte Carlo check from the env."""
-    config = load_config(config, **task)
+    """Score policies exactly, beside the optimum and the baselines, with a Monte Carlo check from the env.
+
+    Args:
+        config: A preset's name, a path, a dict or a `Config`.
+        policies: Your policies by name. Each has Stable-Baselines3's `predict`, or is a function from a batch of
+            observations to actions or probabilities.
+        episodes: How many episodes the Monte Carlo check plays for each policy.
+        seed: The seed of those episodes. The exact values do not depend on it.
+        **task: Keys of the config to change.
+
+    Returns:
+        A `Comparison`, which prints as a table.
+
+    Examples:
+        >>> import lobenv
+        >>> def cross_a_thin_ask(observations):
+        ...     return 1 + (lobenv.decode("paper", observations).opposite == 1)
+        >>> comparison = compare("paper", {"rule": cross_a_thin_ask}, episodes=100)
+        >>> list(comparison.policies)
+        ['optimal', 'rule', 'join', 'cross', 'wait', 'random']
+    """
+    return compare_with(Scorer(load_config(config, **task)), policies, episodes, seed)
+
+
+def compare_with(scorer: Scorer, policies: Mapping[str, Policy] | None, episodes: int, seed: int) -> Comparison:
+    """`compare`, with a scorer that may have solved its config already."""
+    config = scorer.config
     contenders = checked_contenders(policies, config)
-    scorer = Scorer(config)
 
     def row(policy: Policy, deterministic: bool = True, known: exact.Evaluation | None = None) -> dict[str, Any]:
         found = known or exact.evaluate(config, policy, deterministic=deterministic, tolerance=scorer.tolerance)

@@ -1,5 +1,6 @@
 """Stable-Baselines3's PPO, A2C and DQN as learners: built from settings, and kept as plain arrays."""
 
+import json
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 
+from agents.learners.plugins import ColumnPolicy, TakingRolloutBuffer
 from agents.learners.settings import Run
 from agents.learners.vec_env import make_vec_env
 from exact.operators.memory import available_bytes
@@ -20,12 +22,15 @@ from lobenv.support.errors import InputError
 Arrays = dict[str, NDArray[Any]]
 
 _OUR_KEYS = ("steps", "n_envs", "learning_rate", "net_arch", "final_ent_coef")
+_ON_POLICY = {"policy": ColumnPolicy, "rollout_buffer_class": TakingRolloutBuffer}
 _ALGORITHMS: dict[str, tuple[Any, dict[str, Any]]] = {
-    "ppo": (PPO, {}),
-    "a2c": (A2C, {"use_rms_prop": False, "normalize_advantage": True}),
-    "dqn": (DQN, {}),
+    "ppo": (PPO, _ON_POLICY),
+    "a2c": (A2C, {**_ON_POLICY, "use_rms_prop": False, "normalize_advantage": True}),
+    "dqn": (DQN, {"policy": "MlpPolicy"}),
 }
+_BUFFER_ARRAYS = ("observations", "next_observations", "actions", "rewards", "dones")
 _BYTES_PER_STEP = 200
+_QUIET_SHARE = 0.98
 _DQN_WARM_UP = 0.005  # of the steps, spent on filling the replay buffer before the first update
 
 
@@ -43,10 +48,14 @@ class _FallingRate:
 class _BetweenUpdates(BaseCallback):
     def __init__(self, function: Callable[[], None]) -> None:
         super().__init__()
-        self._function = function
+        self._function, self.is_in_rollout = function, False
 
     def _on_rollout_start(self) -> None:
         self._function()
+        self.is_in_rollout = True
+
+    def _on_rollout_end(self) -> None:
+        self.is_in_rollout = False
 
     def _on_step(self) -> bool:
         return True
@@ -81,10 +90,10 @@ def _check_memory(run: Run, rollout: int) -> None:
 
 class DeepLearner:
     def __init__(self, run: Run) -> None:
-        self._run, settings = run, run.settings
+        self.run, settings = run, run.settings
         algorithm, fixed = _ALGORITHMS[run.algo]
         self._env = make_vec_env(run.config, settings["n_envs"])
-        rollout = settings["n_envs"] * settings["train_freq" if run.algo == "dqn" else "n_steps"]
+        self._rollout = rollout = settings["n_envs"] * settings["train_freq" if run.algo == "dqn" else "n_steps"]
         _check_memory(run, rollout)
         options = {key: value for key, value in settings.items() if key not in _OUR_KEYS} | fixed
         if run.algo == "dqn":
@@ -92,8 +101,7 @@ class DeepLearner:
         network = {"net_arch": settings["net_arch"], "activation_fn": torch.nn.ReLU}
         with _lean_torch():
             self.model = algorithm(
-                "MlpPolicy",
-                self._env,
+                env=self._env,
                 gamma=1.0,
                 learning_rate=_FallingRate(settings["learning_rate"], rollout / run.steps),
                 policy_kwargs={**network, "optimizer_kwargs": {"eps": 1e-5, "fused": True}},
@@ -103,36 +111,46 @@ class DeepLearner:
             )
         self.model.set_logger(Logger(None, []))  # or it would make a log folder on every run
 
-    def learn(self, between_updates: Callable[[], None], callback: Any) -> None:
-        model, settings = self.model, self._run.settings
+    def learn(self, between_updates: Callable[[], None], callback: Any) -> bool:
+        model, settings = self.model, self.run.settings
 
         def anneal_and_report() -> None:
             if "final_ent_coef" in settings:
-                spent = model.num_timesteps / self._run.steps
+                spent = model.num_timesteps / self.run.steps
                 model.ent_coef = settings["ent_coef"] ** max(1 - spent, 0) * settings["final_ent_coef"] ** spent
+            # Only callbacks read the episodes' reports, and whoever looks into `ep_info_buffer` afterwards.
+            self._env.quiet = not theirs and model.num_timesteps + self._rollout < _QUIET_SHARE * self.run.steps
             between_updates()
 
         theirs = [] if callback is None else callback if isinstance(callback, list) else [callback]
+        ours = _BetweenUpdates(anneal_and_report)
         with _lean_torch():
             model.learn(
-                self._run.steps - model.num_timesteps,
-                [_BetweenUpdates(anneal_and_report), *map(model._init_callback, theirs)],
+                self.run.steps - model.num_timesteps,
+                [ours, *map(model._init_callback, theirs)],
                 log_interval=1 if theirs else None,
                 reset_num_timesteps=False,
             )
+        self._env.quiet = False
+        return not ours.is_in_rollout
 
     def progress(self) -> Arrays:
-        """Beyond the weights, what training needs to go on as if it had never stopped. DQN's buffer is left out."""
+        """Beyond the weights, what training needs to go on as if it had never stopped."""
         _, keys, position, *_ = np.random.get_state()  # noqa: NPY002 - Stable-Baselines3 draws from the global state
         arrays = {
             "numpy_keys": np.asarray(keys),
             "numpy_position": np.array(position),
             "torch_generator": torch.get_rng_state().numpy(),
-            "episodes": self._env.batch.episodes,
+            "episodes": self._env.batch.episodes.copy(),
             "episode_starts": self.model._last_episode_starts,
         }
         for index, state in self.model.policy.optimizer.state_dict()["state"].items():
             arrays |= {f"optimizer/{index}/{name}": tensor.numpy() for name, tensor in state.items()}
+        if self.run.algo == "dqn":
+            buffer = self.model.replay_buffer
+            arrays |= {f"buffer/{name}": getattr(buffer, name)[: buffer.size()] for name in _BUFFER_ARRAYS}
+            arrays["buffer/position"] = np.array([buffer.pos, buffer.full, self.model._n_calls])
+            arrays["exploration"] = np.array(json.dumps(self.model.action_space.np_random.bit_generator.state))
         return arrays
 
     def resume(self, arrays: Mapping[str, NDArray[Any]]) -> None:
@@ -147,8 +165,15 @@ class DeepLearner:
                 _, index, name = key.split("/")
                 state.setdefault(int(index), {})[name] = torch.tensor(array)
         optimizer.load_state_dict({**optimizer.state_dict(), "state": state})
-        if self._run.algo == "dqn":
-            model.learning_starts += model.num_timesteps  # the buffer fills again first
+        if "buffer/position" in arrays:
+            buffer = model.replay_buffer
+            position, is_full, model._n_calls = arrays["buffer/position"].tolist()
+            buffer.pos, buffer.full = position % buffer.buffer_size, bool(is_full)
+            for name in _BUFFER_ARRAYS:
+                getattr(buffer, name)[: buffer.size()] = arrays[f"buffer/{name}"]
+            model.action_space.np_random.bit_generator.state = json.loads(arrays["exploration"].item())
+        elif self.run.algo == "dqn":
+            model.learning_starts += model.num_timesteps  # version 0.1 kept no buffer, so it fills again first
 
     @staticmethod
     def weights_of(model: Any) -> Arrays:
@@ -158,5 +183,5 @@ class DeepLearner:
         model = self.model
         model.policy.load_state_dict({name: torch.tensor(array) for name, array in weights.items()})
         model.num_timesteps = steps_done
-        if self._run.algo == "dqn":
-            model.exploration_rate = model.exploration_schedule(max(0.0, 1 - steps_done / self._run.steps))
+        if self.run.algo == "dqn":
+            model.exploration_rate = model.exploration_schedule(max(0.0, 1 - steps_done / self.run.steps))

@@ -3,16 +3,19 @@
 import math
 import reprlib
 import tomllib
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from lobenv.config.loading import config_to_dict, did_you_mean
+from lobenv.config.loading import config_to_dict, did_you_mean, load_config
 from lobenv.config.schema import ORDER_KINDS, Config
 from lobenv.support.errors import InputError
 
-TUNED: dict[str, dict[str, Any]] = tomllib.loads(Path(__file__).with_name("settings.toml").read_text("utf-8"))
+Tables = dict[str, dict[str, Any]]
+
+TUNED: Tables = tomllib.loads(Path(__file__).with_name("settings.toml").read_text("utf-8"))
+_TUNED_FOR_TERMINAL: Tables = tomllib.loads(Path(__file__).with_name("settings_terminal.toml").read_text("utf-8"))
 _SHARES = {"gae_lambda", "exploration", "final_exploration", "exploration_fraction", "exploration_final_eps"}
 _LONG_EPISODE = 30  # decisions; a task with fewer gets that share of the tuned steps
 _MAX_COUNT, _MAX_LAYERS, _MAX_WIDTH = 10**12, 16, 8192
@@ -20,37 +23,76 @@ _MAX_COUNT, _MAX_LAYERS, _MAX_WIDTH = 10**12, 16, 8192
 
 @dataclass(frozen=True)
 class Run:
+    """All that decides which agent comes out.
+
+    Attributes:
+        config: With the reward that the learner is paid. It states its `reward`, unless the run is of version 0.1.
+        earlier: The run that the same request meant in version 0.1, if it could be made there.
+    """
+
     config: Config
     algo: str
     seed: int
     settings: dict[str, Any]
+    earlier: "Run | None" = field(default=None, compare=False, repr=False)
 
     @property
     def steps(self) -> int:
         return self.settings["steps"]
 
     def to_dict(self) -> dict[str, Any]:
-        return {"algo": self.algo, "seed": self.seed, "settings": self.settings, "config": config_to_dict(self.config)}
+        config = config_to_dict(self.config)
+        if states_reward(self.config):
+            config["task"]["reward"] = self.config.task.reward
+        return {"algo": self.algo, "seed": self.seed, "settings": self.settings, "config": config}
+
+    def as_begun(self, stored: Iterable[Mapping[str, Any]]) -> "Run":
+        """This run, or its `earlier` form if that is among the stored runs: what is begun keeps its defaults."""
+        is_earlier = self.earlier and any(self.earlier.difference(run) is None for run in stored)
+        return self.earlier if self.earlier and is_earlier else self
 
     def difference(self, stored: Mapping[str, Any]) -> str | None:
-        """The first part in which a stored run differs from this one, if any."""
+        """The first part in which a stored run differs from this one, or None if it is this one or its `earlier`."""
+        if self.earlier and self.earlier.difference(stored) is None:
+            return None
         return next((key for key, value in self.to_dict().items() if stored.get(key) != value), None)
 
 
+def states_reward(config: Config) -> bool:
+    return "reward" in config.task.model_fields_set
+
+
 def plan_run(config: Config, algo: str, seed: int, overrides: Mapping[str, Any]) -> Run:
-    """The tuned settings, fitted to the budget, under the user's overrides."""
+    """The tuned settings under the user's overrides. Rewards are marked where they can be, unless the config says."""
     if not isinstance(algo, str) or algo not in TUNED:
         raise InputError(f"algo = {algo!r}.{did_you_mean(str(algo), list(TUNED))} Use one of {', '.join(TUNED)}.")
     if isinstance(seed, bool) or not hasattr(seed, "__index__") or not 0 <= seed < 2**32:
         raise InputError(f"seed = {reprlib.repr(seed)}. Use a whole number from 0 to {2**32 - 1}.")
-    tuned = TUNED[algo]
+    task, seed = config.task, int(seed)
     given = {key: _checked(algo, key, value) for key, value in overrides.items()}
+    for_terminal, earlier = _fitted(_TUNED_FOR_TERMINAL[algo], config, given), None
+    if task.reward == "terminal" and task.footprint and not task.latency:
+        unstated = {key: value for key, value in task.stated().items() if key != "reward"}
+        earlier = Run(load_config({"market": config.market, "task": unstated}), algo, seed, for_terminal)
+    is_linear = task.utility == "identity"
+    reward = "marked" if is_linear and not states_reward(config) else task.reward
+    settings = for_terminal if is_linear and reward == "terminal" else _fitted(TUNED[algo], config, given)
+    return Run(load_config(config, reward=reward), algo, seed, settings, earlier)
+
+
+def stored_run(config: Config, stored: Mapping[str, Any]) -> Run:
+    """Undo `Run.to_dict`, checking what the file says."""
+    planned = plan_run(config, stored["algo"], stored["seed"], stored["settings"])
+    return Run(config, planned.algo, planned.seed, planned.settings)
+
+
+def _fitted(tuned: dict[str, Any], config: Config, given: Mapping[str, Any]) -> dict[str, Any]:
     steps = given.get("steps") or tuned["steps"] * min(_decisions(config), _LONG_EPISODE) // _LONG_EPISODE
     # Fewer steps want more updates of each step, or a short run would end after a handful.
     share = min(1.0, steps / tuned["steps"])
     shrink = 2 ** round(-math.log2(share) / 2)
-    fitted: dict[str, Any] = {key: max(tuned[key] // shrink, 8) for key in ("n_envs", "batch_size") if key in tuned}
-    return Run(config, algo, int(seed), {**tuned, **fitted, **given, "steps": steps})
+    shrunk: dict[str, Any] = {key: max(tuned[key] // shrink, 8) for key in ("n_envs", "batch_size") if key in tuned}
+    return {**tuned, **shrunk, **given, "steps": steps}
 
 
 def _decisions(config: Config) -> int:

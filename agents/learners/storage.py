@@ -1,19 +1,22 @@
 """Agents on disk. A folder holds `agent.npz`, or `checkpoint.npz` while training is under way."""
 
+import warnings
+import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from agents.learners.settings import Run, plan_run
+from agents.learners.settings import Run, stored_run
 from lobenv.config.loading import ConfigLike, config_from_stored, load_config
 from lobenv.config.schema import Config
 from lobenv.policies.fit import check_fit, observation_scales
 from lobenv.support.archive import load_archive, reporting_damage, save_archive
-from lobenv.support.errors import InputError
+from lobenv.support.errors import InputError, ModelWarning
 from lobenv.support.files import PathLike
 
 AGENT_VERSION = 1
@@ -23,12 +26,17 @@ Arrays = Mapping[str, NDArray[Any]]
 
 
 class Learner(Protocol):
-    """An algorithm, made from a `Run`. Its `model` is a policy with `num_timesteps`."""
+    """An algorithm, made from a `Run`. Its `model` is a policy with `num_timesteps`.
 
+    `learn` tells whether it got to the end, which it does unless a callback stops it. What `progress` gives
+    between two updates serves `resume` even if part of the next rollout has been played since.
+    """
+
+    run: Run
     model: Any
 
     def __init__(self, run: Run) -> None: ...
-    def learn(self, between_updates: Callable[[], None], callback: Any) -> None: ...
+    def learn(self, between_updates: Callable[[], None], callback: Any) -> bool: ...
     def progress(self) -> Arrays: ...
     def resume(self, arrays: Arrays) -> None: ...
     @staticmethod
@@ -52,12 +60,16 @@ def new_record(run: Run) -> dict[str, Any]:
     return {**run.to_dict(), "curve": [], "observation_scales": observation_scales(run.config)}
 
 
-def write_model(path: Path, model: Any, progress: Arrays) -> None:
+def write_model(path: Path, model: Any, progress: Arrays, **header: Any) -> None:
     record = {key: value for key, value in model.training_record.items() if key != "observation_scales"}
     weights = learner_class(record["algo"]).weights_of(model)
     arrays = {f"weights/{name}": array for name, array in weights.items()}
     arrays |= {f"progress/{name}": array for name, array in progress.items()}
-    save_archive(path, "agent", AGENT_VERSION, {**record, "steps_done": model.num_timesteps}, arrays)
+    save_archive(path, "agent", AGENT_VERSION, {**record, "steps_done": model.num_timesteps, **header}, arrays)
+
+
+def read_header(path: Path) -> dict[str, Any]:
+    return load_archive(path, "agent", AGENT_VERSION)[0]
 
 
 def _number_or_none(value: Any) -> Any:
@@ -75,7 +87,7 @@ def read_learner(path: Path, utility: Any = None) -> Learner:
 
     with reporting_damage(path, "agent"):
         config = config_from_stored(header["config"], path, utility)
-        run = plan_run(config, header["algo"], header["seed"], header["settings"])
+        run = stored_run(config, header)
         learner, weights = learner_class(run.algo)(run), section("weights/")
         if not all(np.isfinite(array).all() for array in weights.values()):
             raise ValueError("its weights are not finite")
@@ -88,7 +100,18 @@ def read_learner(path: Path, utility: Any = None) -> Learner:
 
 
 def save_agent(model: Any, folder: PathLike) -> None:
-    """Write a model from `train` or `load_agent` to `folder/agent.npz`, atomically."""
+    """Write an agent to `folder/agent.npz`, atomically, as JSON and plain arrays.
+
+    Args:
+        model: What `train` or `load_agent` returned.
+        folder: Made if it is missing. An agent that is there already is replaced.
+
+    Examples:
+        >>> import agents
+        >>> agents.save_agent(agents.train("paper", "q_learning", steps=1000), "table")
+        >>> agents.load_agent("table").training_record["algo"]
+        'q_learning'
+    """
     if not hasattr(model, "training_record"):
         raise InputError(
             f"This {type(model).__name__} did not come from agents.train, so its settings are unknown. "
@@ -97,25 +120,66 @@ def save_agent(model: Any, folder: PathLike) -> None:
     write_model(Path(folder) / AGENT_FILE, model, {})
 
 
+def _is_stable_baselines_zip(path: Path) -> bool:
+    """Told by the names in it alone: its contents are pickles."""
+    with suppress(OSError, ValueError, NotImplementedError, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        return {"data", "policy.pth"} <= set(archive.namelist())
+    return False
+
+
+def _agent_file(given: Path) -> Path:
+    agent, checkpoint = given / AGENT_FILE, given / CHECKPOINT_FILE
+    if agent.exists():
+        return agent
+    if checkpoint.exists():
+        if read_header(checkpoint).get("stopped"):
+            return checkpoint
+        raise InputError(f"{given} holds no {AGENT_FILE}. Its training was interrupted: run the same command again.")
+    # Stable-Baselines3 adds the ending to the name that it is given.
+    for path in [given] if given.is_file() else [Path(f"{given}.zip"), *sorted(given.glob("*.zip"))]:
+        if _is_stable_baselines_zip(path):
+            raise InputError(
+                f"{path} is a Stable-Baselines3 model. Opening one runs pickled code, so lobtactic does not. If you "
+                "trust the file, open it in Python with its own class, as in model = PPO.load(path), and pass it on: "
+                "agents.compare(config, {'mine': model})."
+            )
+    if not given.is_file():
+        raise InputError(f"{given} holds no {AGENT_FILE}. Give a folder made by train.")
+    return given
+
+
 def load_agent(
     folder: PathLike, config: ConfigLike | None = None, *, utility: Callable[[float], float] | None = None
 ) -> Any:
-    """Open a saved agent, without unpickling, as a Stable-Baselines3 model or a Q-table.
+    """Open a saved agent. Nothing is unpickled. An agent whose training was stopped early comes with a warning.
 
-    Given a `config`, it refuses an agent whose observations do not fit that. If the agent was trained with a Python
-    function as its utility, pass that again, or a config that has it.
+    Args:
+        folder: A folder written by `train` or `save_agent`, or the `.npz` file in it.
+        config: The config that the agent is to play. An agent that would misread its observations is refused.
+        utility: The Python function that was the agent's utility, if it had one and `config` does not hold it.
+
+    Returns:
+        A Stable-Baselines3 model or a Q-table, as `train` returns it.
+
+    Examples:
+        >>> import agents, exact
+        >>> trained = agents.train("paper", "q_learning", steps=1000, out="table")
+        >>> loaded = agents.load_agent("table", "paper")
+        >>> exact.evaluate("paper", loaded) == exact.evaluate("paper", trained)
+        True
     """
-    path = Path(folder) if Path(folder).is_file() else Path(folder) / AGENT_FILE
-    if not path.exists():
-        unfinished = path.with_name(CHECKPOINT_FILE).exists()
-        fix = (
-            "Its training was interrupted: run the same command again" if unfinished else "Give a folder made by train"
-        )
-        raise InputError(f"{folder} holds no {AGENT_FILE}. {fix}.")
+    path = _agent_file(Path(folder))
     wanted = None if config is None else load_config(config)
     model = read_learner(path, utility or (wanted and wanted.task.utility)).model
     if wanted is not None:
         check_fit(model, wanted, f"in {folder}")
+    if model.num_timesteps < (steps := model.training_record["settings"]["steps"]):
+        warnings.warn(
+            f"The agent in {folder} was stopped after {model.num_timesteps:,} of its {steps:,} steps. "
+            "To finish it, call train again with the same arguments.",
+            ModelWarning,
+            stacklevel=2,
+        )
     return model
 
 

@@ -76,22 +76,22 @@ def _explore(actions: NDArray[np.int64], rate: float, generator: np.random.Gener
 
 class TabularLearner:
     def __init__(self, run: Run) -> None:
-        self._run, self.model = run, QTable(run.config)
+        self.run, self.model = run, QTable(run.config)
         self._counts = np.zeros(self.model.values.shape, np.int64)
         self._batch = Batch(run.config, run.settings["n_envs"])
         self._batch.seed(run.seed)
         self._observations = self._batch.begin()
 
     def _anneal(self) -> None:
-        settings, spent = self._run.settings, min(1.0, self.model.num_timesteps / self._run.steps)
+        settings, spent = self.run.settings, min(1.0, self.model.num_timesteps / self.run.steps)
         self.model.exploration_rate = (1 - spent) * settings["exploration"] + spent * settings["final_exploration"]
 
-    def learn(self, between_updates: Callable[[], None], callback: Any) -> None:
+    def learn(self, between_updates: Callable[[], None], callback: Any) -> bool:
         if callback is not None:
             raise InputError(
                 "q_learning takes no Stable-Baselines3 callback. For its learning curve, pass curve_points."
             )
-        run, model, batch = self._run, self.model, self._batch
+        run, model, batch = self.run, self.model, self._batch
         states = model.states(self._observations)
         self._anneal()
         while model.num_timesteps < run.steps:
@@ -105,6 +105,7 @@ class TabularLearner:
             states = after
             model.num_timesteps += batch.size
             self._anneal()
+        return True
 
     def progress(self) -> dict[str, NDArray[Any]]:
         return {"counts": self._counts, "episodes": self._batch.episodes}

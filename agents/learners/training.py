@@ -2,27 +2,36 @@
 
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from agents.evaluation.scoring import Scorer
 from agents.learners.settings import Run, plan_run
 from agents.learners.storage import (
     AGENT_FILE,
-    AGENT_VERSION,
     CHECKPOINT_FILE,
+    Arrays,
     Learner,
     learner_class,
     new_record,
+    read_header,
     read_learner,
     write_model,
 )
 from lobenv.config.loading import ConfigLike, load_config
-from lobenv.support.archive import load_archive
 from lobenv.support.errors import InputError
 from lobenv.support.files import PathLike, check_writable
 from lobenv.support.progress import Progress
 
 _CHECKPOINT_SECONDS = 10.0
+
+
+class _Watching(NamedTuple):
+    """Who looks on while an agent learns."""
+
+    scorer: Scorer
+    curve_points: int
+    callback: Any
+    progress: bool
 
 
 def train(
@@ -39,37 +48,68 @@ def train(
     progress: bool = True,
     **task: Any,
 ) -> Any:
-    """Train with tuned settings, and give the last model: Stable-Baselines3's own, or a Q-table.
+    """Train an agent with tuned settings.
+
+    Where the utility is the identity, the learner is paid marked rewards, unless the config or a keyword states a
+    `reward`. Every policy has the same value under both rewards, but marked ones are easier to learn from.
 
     Args:
+        config: A preset's name, a path, a dict or a `Config`.
         algo: "ppo", "a2c", "dqn" or "q_learning".
-        steps: env steps; by default the algorithm's tuned budget.
-        out: a folder for checkpoints and then `agent.npz`. The same call again resumes from there, or loads the
-            finished agent. A folder with another run is refused, unless `overwrite`.
-        curve_points: how often to measure the exact regret, into `model.training_record["curve"]`. The learner
+        steps: How many env steps to train for; by default the algorithm's tuned budget.
+        seed: The same seed gives the same agent, on any number of cores.
+        out: A folder for checkpoints and then `agent.npz`. The same call again resumes from there, or loads the
+            finished agent. A run that an earlier version began keeps that version's settings and reward.
+        overwrite: Train anew, and replace what `out` holds. Otherwise a folder with another run is refused.
+        curve_points: How many times to measure the exact regret, into `model.training_record["curve"]`. The learner
             sees none of it.
-        callback: Stable-Baselines3 callbacks.
-        settings: overrides of the tuned settings.
-        task: overrides of `[task]` keys.
+        callback: Stable-Baselines3 callbacks. A run that one of them stops is kept as a checkpoint.
+        settings: Changes to the tuned settings, such as `{"n_envs": 256}`.
+        progress: Whether to show a bar on a terminal.
+        **task: Keys of the config to change.
+
+    Returns:
+        The model after its last update: Stable-Baselines3's own, or a Q-table. Its `training_record` is a dict of
+        the config, the settings and the learning curve.
+
+    Examples:
+        >>> model = train("paper", "ppo", steps=500)
+        >>> type(model).__name__, model.training_record["config"]["task"]["reward"]
+        ('PPO', 'marked')
     """
     budget = {} if steps is None else {"steps": steps}
     run = plan_run(load_config(config, **task), algo, seed, {**(settings or {}), **budget})
+    return train_run(run, out, overwrite=overwrite, curve_points=curve_points, callback=callback, progress=progress)
+
+
+def train_run(
+    run: Run,
+    out: PathLike | None = None,
+    *,
+    overwrite: bool = False,
+    curve_points: int = 0,
+    callback: Any = None,
+    progress: bool = True,
+    scorer: Scorer | None = None,
+) -> Any:
+    """`train`, for a run that is planned already. A `scorer` that has solved the config saves solving it again."""
     if not isinstance(curve_points, int) or curve_points < 0:
         raise InputError(f"curve_points = {curve_points!r}. Use a whole number, 0 or more.")
+    watching = _Watching(scorer or Scorer(run.config), curve_points, callback, progress)
     if out is None:
-        return _learn(run, _begin(run), None, curve_points, callback, progress)
-    finished, checkpoint = Path(out) / AGENT_FILE, Path(out) / CHECKPOINT_FILE
-    check_writable(finished, overwrite=True, option="")
+        return _learn(_begin(run), None, watching)
+    agent, checkpoint = Path(out) / AGENT_FILE, Path(out) / CHECKPOINT_FILE
+    check_writable(agent, overwrite=True, option="")
     # Overwriting asks for training anew, but an unfinished attempt at that is still worth resuming.
-    is_finished = not overwrite and _holds(finished, run, overwrite)
-    is_begun = _holds(checkpoint, run, overwrite)
-    if is_finished:
-        learner = read_learner(finished, run.config.task.utility)
-    else:
-        learner = read_learner(checkpoint, run.config.task.utility) if is_begun else _begin(run)
-        write_model(finished, _learn(run, learner, checkpoint, curve_points, callback, progress), {})
-    checkpoint.unlink(missing_ok=True)
-    return learner.model
+    has_agent = not overwrite and _holds(agent, run, overwrite)
+    has_checkpoint = _holds(checkpoint, run, overwrite)
+    utility = run.config.task.utility
+    learner = read_learner(agent, utility) if has_agent else None
+    if learner and learner.model.num_timesteps >= learner.run.steps:
+        return learner.model
+    if has_checkpoint:
+        learner = read_learner(checkpoint, utility)
+    return _learn(learner or _begin(run), Path(out), watching)
 
 
 def _holds(path: Path, run: Run, overwrite: bool) -> bool:
@@ -77,7 +117,7 @@ def _holds(path: Path, run: Run, overwrite: bool) -> bool:
     if not path.exists():
         return False
     try:
-        if difference := run.difference(load_archive(path, "agent", AGENT_VERSION)[0]):
+        if difference := run.difference(read_header(path)):
             raise InputError(
                 f"{path} is from another run: it differs in its {difference}. Choose another folder, or replace it "
                 "with --overwrite (overwrite=True in Python)."
@@ -100,29 +140,36 @@ def _begin(run: Run) -> Learner:
     return learner
 
 
-def _learn(
-    run: Run, learner: Learner, checkpoint: Path | None, curve_points: int, callback: Any, show_progress: bool
-) -> Any:
-    model, scorer = learner.model, Scorer(run.config)
+def _learn(learner: Learner, out: Path | None, watching: _Watching) -> Any:
+    run, model = learner.run, learner.model
     curve = model.training_record["curve"]
-    shown, saved_at = 0, time.monotonic()
+    steps, save_at = 0, time.monotonic() + _CHECKPOINT_SECONDS
+    before_rollout: Arrays = {}
 
-    def stage(steps: int) -> int:
-        return steps * curve_points // run.steps
+    def stage(done: int) -> int:
+        return done * watching.curve_points // run.steps
 
     def between_updates() -> None:
-        nonlocal shown, saved_at
+        nonlocal steps, save_at, before_rollout
+        bar.advance(model.num_timesteps - steps)
         steps = model.num_timesteps
-        progress.advance(steps - shown)
-        shown = steps
-        if curve_points and (not curve or stage(steps) > stage(curve[-1]["steps"])):
-            curve.append(scorer.curve_point(model, steps))
-        if checkpoint and time.monotonic() - saved_at >= _CHECKPOINT_SECONDS:
-            write_model(checkpoint, model, learner.progress())
-            saved_at = time.monotonic()
+        if watching.curve_points and (not curve or stage(steps) > stage(curve[-1]["steps"])):
+            curve.append(watching.scorer.curve_point(model, steps))
+        if out and watching.callback is not None:  # it may stop a rollout halfway, where training cannot resume
+            before_rollout = learner.progress()
+        if out and (began := time.monotonic()) >= save_at:
+            write_model(out / CHECKPOINT_FILE, model, learner.progress())
+            # A large table or replay buffer takes a second or more to write, and is written that much less often.
+            save_at = time.monotonic() + _CHECKPOINT_SECONDS * max(1.0, 2 * (time.monotonic() - began))
 
-    with Progress(f"Training {run.algo}", run.steps, show_progress) as progress:
-        learner.learn(between_updates, callback)
-        if curve_points:
-            curve.append(scorer.curve_point(model, model.num_timesteps))
+    with Progress(f"Training {run.algo}", run.steps, watching.progress) as bar:
+        is_finished = learner.learn(between_updates, watching.callback)
+        if out and not is_finished:
+            write_model(out / CHECKPOINT_FILE, model, before_rollout, steps_done=steps, stopped=True)
+            (out / AGENT_FILE).unlink(missing_ok=True)  # one that was to be overwritten, or that this run went on from
+        if watching.curve_points:
+            curve.append(watching.scorer.curve_point(model, model.num_timesteps))
+    if out and is_finished:
+        write_model(out / AGENT_FILE, model, {})
+        (out / CHECKPOINT_FILE).unlink(missing_ok=True)
     return model

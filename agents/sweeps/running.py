@@ -22,7 +22,7 @@ import exact
 from agents.evaluation.scoring import Scorer
 from agents.learners.settings import Run
 from agents.learners.storage import AGENT_FILE, save_agent
-from agents.learners.training import train
+from agents.learners.training import train_run
 from agents.sweeps.sweep_file import Entry, read_sweep
 from lobenv.support.archive import load_json, reporting_damage, save_json, stamped
 from lobenv.support.errors import InputError, ModelWarning
@@ -44,7 +44,7 @@ def _perform(index: int, run: Run) -> tuple[int, dict[str, Any], bytes]:
     scorer, scores = Scorer(run.config), {}
     optimal = scorer.solution.value  # first, so that a problem too large to score is refused before training
     with _one_run_at_a_time:
-        model = train(run.config, run.algo, seed=run.seed, settings=run.settings, progress=False)
+        model = train_run(run, progress=False)
     for form, deterministic in (("greedy", True), ("sampled", False)):
         found = exact.evaluate(run.config, model, deterministic=deterministic, tolerance=scorer.tolerance)
         scores[form] = scorer.score(found.value)
@@ -69,6 +69,13 @@ def _finished_result(out: Path, entry: Entry, overwrite: bool) -> dict[str, Any]
             f"{path} is from another run: it differs in its {difference}. Choose another folder, or pass --overwrite."
         )
     return None if difference else result
+
+
+def _as_begun(entries: list[Entry], results: list[dict[str, Any] | None]) -> list[Entry]:
+    """A sweep that version 0.1 began goes on with that version's defaults, so that its runs can be compared."""
+    if all(entry.run.as_begun([result]) is entry.run for entry, result in zip(entries, results, strict=True) if result):
+        return entries
+    return [entry._replace(run=entry.run.earlier or entry.run) for entry in entries]
 
 
 def _check_summary(path: Path, entries: list[Entry], overwrite: bool) -> None:
@@ -123,6 +130,7 @@ def sweep(
         raise InputError(f"{path} has two runs with one config name, algorithm and seed. Rename a config, or drop one.")
     _check_summary(out / SUMMARY_FILE, entries, overwrite)
     results = [_finished_result(out, entry, overwrite) for entry in entries]
+    entries = _as_begun(entries, results)
     announce(f"{len(entries)} runs, {sum(map(bool, results))} of them finished already.")
 
     def keep(index: int, scores: dict[str, Any], agent: bytes) -> None:

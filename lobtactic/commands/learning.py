@@ -19,7 +19,7 @@ from lobtactic.commands.shared import (
 )
 
 if TYPE_CHECKING:
-    from lobenv import Config
+    from agents.evaluation.scoring import Scorer
     from lobtactic.reports.comparison import View
 
 _CURVE_POINTS = 12
@@ -36,12 +36,12 @@ Ahead = Annotated[int | None, typer.Option(min=0, help="Lots ahead of the order 
 
 
 def _compare(
-    name: str, config: "Config", policies: dict[str, Any], episodes: int, view: "View", out: Path | None, as_json: bool
+    name: str, scorer: "Scorer", policies: dict[str, Any], episodes: int, view: "View", out: Path | None, as_json: bool
 ) -> None:
-    import agents
+    from agents.evaluation.comparison import compare_with
     from lobtactic.reports import comparison as report
 
-    comparison = agents.compare(config, policies, episodes=episodes, seed=view.seed)
+    comparison = compare_with(scorer, policies, episodes, view.seed)
     if out:
         report.write(comparison, name, view, out)
     where = [f"Report: {out / report.PAGE}"] if out else []
@@ -63,27 +63,29 @@ def train(
     as_json: AsJson = False,
 ) -> None:
     """Train and save one agent. The same command resumes it."""
-    import agents
-    import exact
+    from agents.evaluation.scoring import Scorer
+    from agents.learners.settings import plan_run
     from agents.learners.storage import AGENT_FILE
+    from agents.learners.training import train_run
     from lobtactic.reports import comparison as report
 
     loaded, changed = load(config, overrides), parse_settings(settings, "--setting")
-    view = report.View.checked(loaded, time_left, ahead, seed)
+    planned = plan_run(loaded, algo, seed, changed | ({"steps": steps} if steps else {}))
+    view, scorer = report.View.checked(loaded, time_left, ahead, seed), Scorer(loaded)
     # A report beside an agent is that agent's, and training refuses an agent from another run.
     has_agent = (out / AGENT_FILE).exists()
     check_free([out / name for name in report.FILES], overwrite or has_agent)
-    solution = exact.solve(loaded)  # first, so that a problem too large to score is refused before training
+    solution = scorer.solution  # first, so that a problem too large to score is refused before training
     next_step = f"Found an agent in {out}" if has_agent and not overwrite else f"Training {algo} into {out}"
     note(f"Solved {solution.states:,} states: the optimum is {solution.value:.4f}. {next_step}")
     try:
-        model = agents.train(
-            loaded, algo, steps, seed, out=out, overwrite=overwrite, curve_points=_CURVE_POINTS, settings=changed
-        )
+        model = train_run(planned, out, overwrite=overwrite, curve_points=_CURVE_POINTS, scorer=scorer)
     except KeyboardInterrupt:
         note("Interrupted. The same command goes on from the last checkpoint.")
         raise
-    _compare(config, loaded, {algo: model}, episodes, view, out, as_json)
+    if planned.as_begun([model.training_record]) is not planned:
+        note("Version 0.1 began this run, so it keeps that version's settings. For today's, choose another --out.")
+    _compare(config, scorer, {algo: model}, episodes, view, out, as_json)
 
 
 def run(
@@ -130,13 +132,14 @@ def compare(
     as_json: AsJson = False,
 ) -> None:
     """Score saved agents against the optimum and the baselines."""
+    from agents.evaluation.scoring import Scorer
     from agents.learners.storage import load_named_agents
     from lobtactic.reports import comparison as report
 
     loaded = load(config, overrides)
     view = report.View.checked(loaded, time_left, ahead, seed)
     check_free([out / name for name in report.FILES] if out else [], overwrite)
-    _compare(config, loaded, load_named_agents(folders or [], loaded), episodes, view, out, as_json)
+    _compare(config, Scorer(loaded), load_named_agents(folders or [], loaded), episodes, view, out, as_json)
 
 
 def sweep(

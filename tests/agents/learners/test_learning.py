@@ -17,9 +17,24 @@ import agents
 import exact
 import lobenv
 from agents.learners import training
+from agents.learners.storage import learner_class
 
 FAST = reference("fast-book", horizon=4)
 ALGOS = ["ppo", "a2c", "dqn", "q_learning"]
+
+
+class StopsAfter(BaseCallback):
+    def __init__(self, steps):
+        super().__init__()
+        self.steps = steps
+
+    def _on_step(self):
+        return self.num_timesteps < self.steps
+
+
+def weights(model):
+    arrays = learner_class(model.training_record["algo"]).weights_of(model)
+    return {name: array.tobytes() for name, array in arrays.items()}
 
 
 def agrees_with_the_env(config, model, deterministic):
@@ -48,11 +63,12 @@ def test_each_learner_learns_without_the_solver_and_comes_back_from_disk(algo, s
 @pytest.mark.parametrize("algo", ALGOS)
 def test_training_resumes_after_an_interruption(algo, tmp_path, monkeypatch):
     def train(out, curve_points=2):
-        return agents.train(FAST, algo, 12_000, seed=3, out=out, curve_points=curve_points)
+        return agents.train(FAST, algo, 6000, seed=3, out=out, curve_points=curve_points)
 
     def write_then_stop(path, model, progress):
-        write(path, model, progress)
         steps_saved.append(model.num_timesteps)
+        if len(steps_saved) <= 3 or not progress:
+            write(path, model, progress)
         if len(steps_saved) == 3:
             raise KeyboardInterrupt
 
@@ -67,11 +83,9 @@ def test_training_resumes_after_an_interruption(algo, tmp_path, monkeypatch):
     assert steps_saved[3] == steps_saved[2] > 0
     assert [path.name for path in tmp_path.iterdir()] == ["agent.npz"]
     assert resumed.training_record["curve"][0]["steps"] == 0
-    assert resumed.num_timesteps >= 12_000
-    if algo != "dqn":  # its replay buffer is not kept
-        assert resumed.training_record["curve"] == train(None).training_record["curve"]
-        unmeasured = train(None, curve_points=0)
-        assert len({exact.evaluate(FAST, model, deterministic=False) for model in (resumed, unmeasured)}) == 1
+    assert resumed.num_timesteps >= 6000
+    assert resumed.training_record["curve"] == train(None).training_record["curve"]
+    assert weights(resumed) == weights(train(None, curve_points=0))
 
 
 def test_a_folder_with_another_run_is_not_overwritten_unasked(tmp_path):
@@ -154,13 +168,51 @@ def test_stock_ppo_trains_on_the_single_env_and_logs_its_true_regret(tmp_path):
     assert agrees_with_the_env(FAST, model, deterministic=False)
 
 
-def test_train_passes_callbacks_on():
-    class StopsAtOnce(BaseCallback):
-        def _on_step(self):
-            return False
+@pytest.mark.parametrize(("algo", "stop"), [("ppo", 1), ("ppo", 1500), ("ppo", 3000), ("a2c", 1500), ("dqn", 1500)])
+def test_a_run_that_a_callback_stops_goes_on_as_if_it_never_had(algo, stop, tmp_path):
+    stopped = agents.train(FAST, algo, 3000, out=tmp_path, callback=StopsAfter(stop))
+    assert stop <= stopped.num_timesteps < stop + stopped.n_envs
+    assert [path.name for path in tmp_path.iterdir()] == ["checkpoint.npz"]
+    with pytest.warns(lobenv.ModelWarning, match="of its 3,000 steps"):
+        assert weights(agents.load_agent(tmp_path)) == weights(stopped)
+    assert weights(agents.train(FAST, algo, 3000, out=tmp_path)) == weights(agents.train(FAST, algo, 3000))
 
-    model = agents.train(FAST, "a2c", 100_000, callback=StopsAtOnce())
-    assert model.num_timesteps == model.n_envs
+
+def test_a_stopped_run_that_was_stored_as_an_agent_is_finished_later(tmp_path):
+    agents.save_agent(agents.train(FAST, "ppo", 3000, callback=StopsAfter(1500)), tmp_path)
+    model = agents.train(FAST, "ppo", 3000, out=tmp_path)
+    assert 1500 <= model._num_timesteps_at_start < 3000 <= agents.load_agent(tmp_path).num_timesteps
+
+
+@pytest.mark.parametrize("given", ["model.zip", "model", "."])
+def test_a_stable_baselines_zip_is_named_as_such(given, tmp_path):
+    PPO("MlpPolicy", agents.make_vec_env(FAST, 2)).save(tmp_path / "model")
+    with pytest.raises(lobenv.InputError, match=r"model\.zip is a Stable-Baselines3 model.*PPO\.load"):
+        agents.load_agent(tmp_path / given)
+
+
+@pytest.mark.parametrize(
+    ("task", "reward"), [({}, "marked"), ({"reward": "terminal"}, "terminal"), ({"utility": "exponential"}, "terminal")]
+)
+def test_rewards_are_marked_where_they_can_be_unless_stated(task, reward):
+    for model in (agents.train(tiny(**task), steps=100), agents.train(tiny(), steps=100, **task)):
+        assert model.get_env().config.task.reward == reward
+
+
+def test_a_run_with_the_other_reward_is_another_run(tmp_path):
+    agents.train(FAST, "q_learning", 1000, out=tmp_path, reward="terminal")
+    with pytest.raises(lobenv.InputError, match="another run"):
+        agents.train(FAST, "q_learning", 1000, out=tmp_path)
+
+
+@pytest.mark.parametrize("algo", ["ppo", "a2c", "dqn"])
+def test_a_model_survives_its_own_save_and_learns_on(algo, tmp_path):
+    model = agents.train(FAST, algo, 3000)
+    assert model.ep_info_buffer
+    model.save(tmp_path / "model")
+    loaded = type(model).load(tmp_path / "model", agents.make_vec_env(FAST, model.n_envs))
+    assert weights(loaded) == weights(model)
+    assert loaded.learn(500).ep_info_buffer
 
 
 @pytest.mark.parametrize("kind", ["stock", "native"])
