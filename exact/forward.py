@@ -1,5 +1,6 @@
 """Carrying the distribution of the state forward under a policy, which gives every expectation in one pass."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from lobenv.policies.view import PolicyView
 from lobenv.support.progress import Progress
 
 WORKING_BYTES = 36 * 8  # a state, its observation included
+_ORDERS_AT_A_TIME = 2000
 _ONCE_MORE = ProductWeights(stay=0.0, flow=1.0, add=1.0)
 
 
@@ -47,6 +49,14 @@ class ForwardPass:
         mdp.shaped(self._is_live)[:, space.live_rows] = True
         self._probabilities = np.zeros((space.size, 3))
         self._probabilities[:, MARKET] = 1  # stays so in the finished states, which collect their payoff by it
+        # A baseline is not asked, unless each decision is to be watched. If it has one action, playing that again
+        # changes nothing, so many intervals pass as one, in far fewer terms of the series.
+        self._fixed, self._stride = None if watch else getattr(policy.policy, "fixed_probabilities", None), 1
+        if self._fixed is not None:
+            self._probabilities[self._is_live] = self._fixed
+            if self._fixed.max() == 1:
+                self._substeps = 0
+                self._stride = math.ceil(_ORDERS_AT_A_TIME / max(mdp.orders.top_rate * mdp.task.interval, 1))
         self._zeros, self._seconds = np.zeros(space.size), np.zeros(space.size)
         self._cancelled_alone = np.zeros_like(mdp.actions.cancel_alone.payment)
         self._bought = np.zeros_like(mdp.actions.choices.payoffs)
@@ -57,11 +67,11 @@ class ForwardPass:
         mass[mdp.start_states] = mdp.start_probability
         with Progress("Evaluating", task.horizon, show_progress) as progress:
             integrator = Integrator(mdp.space.size, mdp.orders.top_rate)
-            for index in range(task.grid_size):
+            for index in range(0, task.grid_size, self._stride):
                 time_left = task.horizon - index * task.interval
-                states = self._ask(self._is_live & (mass > 0), time_left)
-                self._tell(mass, index, None, time_left, states)
-                duration = mdp.duration(index)
+                if self._fixed is None:
+                    self._tell(mass, index, None, time_left, self._ask(self._is_live & (mass > 0), time_left))
+                duration = sum(map(mdp.duration, range(index, min(index + self._stride, task.grid_size))))
                 if not task.latency:
                     mass = self._play(mass, self._probabilities)
                 elif mdp.action_lands(index):
@@ -72,14 +82,15 @@ class ForwardPass:
                     mass = self._hold_on_events(mass, index, integrator)
                 else:
                     mass = self._hold(mass, duration, integrator)
-                progress.advance(mdp.duration(index))
+                progress.advance(duration)
         self._probabilities[:] = np.arange(3) == MARKET
         self._bought += mdp.follow(mass, self._probabilities)[2]
         return self._totals()
 
     def _ask(self, where: np.ndarray, time_left: float) -> Indices:
         states = np.flatnonzero(where)
-        self._probabilities[states] = self._policy.exact_probabilities(self._mdp.space.observe(states, time_left))
+        if self._fixed is None:
+            self._probabilities[states] = self._policy.exact_probabilities(self._mdp.space.observe(states, time_left))
         return states
 
     def _tell(self, visits: Values, index: int, substep: int | None, time_left: float, states: Indices) -> None:
@@ -102,7 +113,7 @@ class ForwardPass:
 
     def _hold(self, mass: Values, duration: float, integrator: Integrator) -> Values:
         mdp = self._mdp
-        seconds = integrator.integral(mdp.forward, mass, duration)
+        seconds = integrator.integral(mdp.forward, mass, duration, weight=mdp.live(mass).sum())
         self._seconds += seconds
         return mdp.forward(_ONCE_MORE, seconds, seconds, mass, mdp.new())
 

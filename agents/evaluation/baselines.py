@@ -17,13 +17,15 @@ class Baseline:
 
     def __init__(self, name: str, seed: int | None) -> None:
         self.name = name
+        #: Tells `exact` that it need not ask about each state.
+        self.fixed_probabilities = np.array(_PROBABILITIES[name], float)
         self._generator = np.random.default_rng(seed)
 
     def __repr__(self) -> str:
         return f"Baseline({self.name!r})"
 
     def action_probabilities(self, obs: ArrayLike, deterministic: bool = True) -> NDArray[np.float64]:
-        return np.tile(np.array(_PROBABILITIES[self.name], float), (*np.shape(obs)[:-1], 1))
+        return np.tile(self.fixed_probabilities, (*np.shape(obs)[:-1], 1))
 
     def predict(
         self, obs: ArrayLike, state: Any = None, episode_start: Any = None, deterministic: bool = True

@@ -40,10 +40,10 @@ class MDP:
         books, self.start_probability = first_books(space.config)
         self.start_states = space.reach * space.layer_size + space.place_of(books)
         self._threads = min(thread_count(), space.size // _STATES_PER_THREAD)
-        draws, example = np.empty_like(self.chance.payment), np.empty(0)
+        by_draw, example = np.empty_like(self.chance.payment), np.empty(0)
         self._apply_stencil = bind(kernels.apply_stencil, 0, 0, self.orders.backward, GENERATOR, *[example] * 4)
         self._add_regenerations = bind(
-            kernels.add_regenerations, self.triggers, self.triggers, 1.0, example, draws, example
+            kernels.add_regenerations, self.triggers, self.triggers, 1.0, example, by_draw, example
         )
 
     def new(self) -> Values:

@@ -43,11 +43,13 @@ class Integrator:
         self._rate, self._on_term = max(rate, 1e-100), on_term
         self._total, self._spare = aligned_empty(size), aligned_empty(size)
 
-    def integral(self, operator: Operator, x: Values, duration: float) -> Values:
+    def integral(self, operator: Operator, x: Values, duration: float, weight: float = 1.0) -> Values:
+        """`weight` is the probability that `x` still matters with. The less it is, the sooner the series may end."""
         rate, total, spare = self._rate, self._total, self._spare
         if duration == 0:
             return np.zeros_like(x)
-        *tails, last = poisson_tails(rate * duration)
+        first, *others = poisson_tails(rate * duration)
+        *tails, last = first, *(tail for tail in others if weight > 0.1 or tail * weight > TAIL / 10)
         np.multiply(x, last / rate, out=total)
         for tail in reversed(tails):
             total, spare = operator(ProductWeights(1.0, 1 / rate, tail / rate), total, total, x, spare), total

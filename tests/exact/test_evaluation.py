@@ -79,3 +79,10 @@ def test_ties_count_as_agreement_and_leave_the_gap_undefined():
     config = tiny(frozen | {"regeneration": [{"move": 0, "emptied": 1}]})
     assert exact.split_regret(config, always(CANCEL)).agreement == 1
     assert agents.compare(config, episodes=10).policies["join"]["gap_closed"] is None
+
+
+@pytest.mark.parametrize("name", ["alone", "event", "loss-averse", "realism/latency", "realism/unseen-event"])
+def test_the_short_cut_for_baselines_gives_what_asking_them_gives(name):
+    for baseline in agents.baselines().values():
+        asked = exact.evaluate(reference(name), lambda obs, policy=baseline: policy.action_probabilities(obs))
+        assert vars(exact.evaluate(reference(name), baseline)) == pytest.approx(vars(asked), abs=1e-9)
