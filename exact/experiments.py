@@ -20,13 +20,17 @@ _LONGEST_QUEUE = 11  # of the paper's second figure
 _HALVINGS = 8
 
 
+def _join(observations: Any) -> Any:
+    return np.full(len(observations), LIMIT)
+
+
 def _first_decision(config: Config, books: Books) -> tuple[Any, Any, Any]:
     """From each book: the optimal value, the first action, and the value of `join`."""
     solution, observations = solve(config), encode_books(config, books, config.task.horizon)
     joined = []
     for ahead, resting, behind, opposite, _ in books.tolist():
         start = {"own": ahead + behind, "opposite": opposite, **({"ahead": ahead} if resting else {})}
-        joined.append(evaluate(config, lambda batch: np.full(len(batch), LIMIT), start=start).value)
+        joined.append(evaluate(config, _join, start=start).value)
     return solution.action_values(observations).max(axis=1), solution.predict(observations)[0], np.array(joined)
 
 
@@ -69,7 +73,7 @@ def gain_against_imbalance() -> list[dict[str, Any]]:
     return readings
 
 
-def price_of_latency(config: Config, longest: float, halvings: int = _HALVINGS) -> dict[str, Any]:
+def value_against_interval(config: Config, longest: float, halvings: int = _HALVINGS) -> dict[str, Any]:
     """The optimum as the interval halves, by every scheme, and the order at which each nears the any-time value."""
     intervals = [longest / 2**halving for halving in range(halvings + 1)]
     limit = any_time_value(config, 1e-7)
@@ -89,12 +93,27 @@ def price_of_latency(config: Config, longest: float, halvings: int = _HALVINGS) 
     return {"intervals": intervals, "values": values, "orders": orders, "any_time": limit._asdict()}
 
 
+def value_against_latency() -> dict[str, Any]:
+    """The optimum of `default`, and the value of `join`, as actions land later: with a footprint and without."""
+    latencies = [0.0, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0, 1.25, 1.5, 1.9]
+    results: dict[str, Any] = {"latencies": latencies}
+    for name, footprint in (("footprint", True), ("no_footprint", False)):
+        configs = [load_config("default", footprint=footprint, latency=latency) for latency in latencies]
+        results[name] = {
+            "optimal": [solve(config).value for config in configs],
+            "join": [evaluate(config, _join, interval=config.task.horizon).value for config in configs],
+        }
+    return results
+
+
 def run_experiments() -> dict[str, Any]:
     experiments = {
         "advantage_over_join": advantage_over_join,
         "gain_against_imbalance": gain_against_imbalance,
         "long_run_move": lambda: {name: analyse_market(name).long_run_move.tolist() for name in ("paper", "default")},
-        "price_of_latency": lambda: price_of_latency(load_config("default", quantity=1, horizon=8), longest=4.0),
+        # Stored results know this experiment by an older name.
+        "price_of_latency": lambda: value_against_interval(load_config("default", quantity=1, horizon=8), longest=4.0),
+        "value_against_latency": value_against_latency,
     }
     results = {}
     with Progress("Experiments", len(experiments)) as progress:

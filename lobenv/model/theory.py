@@ -28,6 +28,18 @@ class Assumption(NamedTuple):
     met: bool
     detail: str
 
+    @property
+    def verdict(self) -> str:
+        return "yes" if self.met else "no"
+
+
+class _BuiltIn(Assumption):
+    """An assumption that no valid config can fail, since queues, rates and moves are all bounded."""
+
+    @property
+    def verdict(self) -> str:
+        return "by construction"
+
 
 class FirstDepletion(NamedTuple):
     """The probability that a side is the first to be emptied, by the book just before: `[bid - 1, ask - 1]`."""
@@ -153,11 +165,11 @@ class MarketAnalysis:
         lipschitz = utility in ("identity", "loss_averse")
         return (
             _negative_drift(rates),
-            Assumption("2: bounded flow", True, f"at most H = {busiest:.4g} orders a second reach a queue"),
-            Assumption("3: regeneration bound", True, f"a new queue holds at most {cap} lots"),
-            Assumption("4: jumps bound", True, f"the largest limit order is of size {rates['limit'].shape[2]}"),
-            Assumption("5: insertion bound", True, f"no other trader's order takes a queue over {cap} lots"),
-            Assumption("6: bounded price moves", True, f"the largest move in ticks is {largest_move}"),
+            _BuiltIn("2: bounded flow", True, f"at most H = {busiest:.4g} orders a second reach a queue"),
+            _BuiltIn("3: regeneration bound", True, f"a new queue holds at most {cap} lots"),
+            _BuiltIn("4: jumps bound", True, f"the largest limit order is of size {rates['limit'].shape[2]}"),
+            _BuiltIn("5: insertion bound", True, f"no other trader's order takes a queue over {cap} lots"),
+            _BuiltIn("6: bounded price moves", True, f"the largest move in ticks is {largest_move}"),
             Assumption(
                 "irreducible (Proposition 1)",
                 not len(unvisited),
@@ -187,6 +199,19 @@ def _negative_drift(rates: dict[str, Grid]) -> Assumption:
 
 
 def analyse_market(config: ConfigLike = "default") -> MarketAnalysis:
-    """The market's `stationary` law, `long_run_move`, `up_probability`, `ask_first_probability`,
-    `first_depletion(bid, ask)`, `convergence_rate` and `assumptions`."""
+    """Describe the book with no agent in it.
+
+    Args:
+        config: A preset's name, a path, a dict or a `Config`.
+
+    Returns:
+        An object with the attributes `stationary`, `long_run_move`, `up_probability` and `ask_first_probability`,
+        each an array indexed `[bid - 1, ask - 1]`, and with `convergence_rate`, `assumptions` and
+        `first_depletion(bid, ask)`. The manual's page on the model defines them.
+
+    Examples:
+        >>> move = analyse_market("default").long_run_move
+        >>> print(f"{move[2, 0]:.3f}")  # ticks that the price will rise by, from 3 lots bid and 1 offered
+        0.268
+    """
     return MarketAnalysis(load_config(config))

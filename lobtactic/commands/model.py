@@ -91,8 +91,8 @@ def market(
     rate = analysis.convergence_rate
     content: dict[str, Any] = {key: grid.tolist() for key, (_, grid) in grids.items()}
     content["convergence_rate"] = rate if math.isfinite(rate) else None
-    content["assumptions"] = [assumption._asdict() for assumption in analysis.assumptions]
-    assumptions = [(name, "yes" if met else "no", detail) for name, met, detail in analysis.assumptions]
+    content["assumptions"] = [row._asdict() | {"verdict": row.verdict} for row in analysis.assumptions]
+    assumptions = [(row.name, row.verdict, row.detail) for row in analysis.assumptions]
     emit(
         as_json,
         content,

@@ -27,6 +27,7 @@ from lobtactic.reports.page import Page, save_png
 _VERSION = 1
 PAGE, _NUMBERS = "paper.html", "paper.json"
 _RESTING_WORDS = {"cancel": "cancel", "limit": "stay", "market": "market order"}
+_FOOTPRINTS = {"footprint": "with a footprint", "no_footprint": "with no footprint"}
 _SCHEME_STYLES = {
     "exact": ("fixed decisions", BLUE, "o"),
     "chain": ("the paper's chain", GREEN, "x"),
@@ -66,7 +67,7 @@ def _long_run_move(moves: dict[str, Any]) -> Figure:
     return figure
 
 
-def _latency(result: dict[str, Any]) -> Figure:
+def _interval(result: dict[str, Any]) -> Figure:
     figure, (values, errors) = panels(1, 2, (10, 4.4))
     intervals, limit = np.array(result["intervals"]), result["any_time"]["value"]
     values.axhline(limit, color=GREY, linestyle="--", label="at any time")
@@ -74,9 +75,19 @@ def _latency(result: dict[str, Any]) -> Figure:
         found = np.array(result["values"][scheme], float)
         values.semilogx(intervals, found, color=colour, marker=marker, label=label)
         errors.loglog(intervals, np.abs(limit - found), color=colour, marker=marker)
-    values.set(xlabel="interval Δ (s)", ylabel="optimal value (ticks)", title="The price of latency")
+    values.set(xlabel="interval Δ (s)", ylabel="optimal value (ticks)", title="The price of deciding seldom")
     errors.set(xlabel="interval Δ (s)", ylabel="distance to the any-time value (ticks)", title="Convergence")
     values.legend(frameon=False)
+    return figure
+
+
+def _latency(result: dict[str, Any]) -> Figure:
+    figure, all_axes = panels(1, 2, (10, 4.2))
+    for axes, (key, title) in zip(all_axes, _FOOTPRINTS.items(), strict=True):
+        axes.plot(result["latencies"], result[key]["optimal"], "o-", color=RED, label="optimal")
+        axes.plot(result["latencies"], result[key]["join"], "--", color=BLUE, label="join")
+        axes.set(xlabel="latency (s)", ylabel="value (ticks)", title=title)
+    all_axes[0].legend(frameon=False)
     return figure
 
 
@@ -99,10 +110,16 @@ _SECTIONS: dict[str, tuple[Callable[[Any], Figure], str, str]] = {
         "The expected change of the mid price from now to infinity, with no agent in the book.",
     ),
     "price_of_latency": (
-        _latency,
+        _interval,
         "Value against the decision interval (section 4.4)",
         "The market of the preset default, one lot, 8 seconds. The finite difference is missing where it refuses the "
         "interval. The order is measured between the two shortest intervals.",
+    ),
+    "value_against_latency": (
+        _latency,
+        "The optimum against latency (not in the paper)",
+        "The preset default, with each action taking effect this long after it was chosen. With a footprint, the "
+        "agent's own orders change the queues and the price. Without one, the market never sees the agent.",
     ),
 }
 FILES = (PAGE, _NUMBERS, *(f"{name}.png" for name in _SECTIONS))
@@ -126,9 +143,15 @@ def tables(results: dict[str, Any]) -> dict[str, TextTable]:
         for name, found in latency["values"].items()
     ]
     schemes.append(("at any time", "", number(latency["any_time"]["value"], 6), ""))
+    late = results["value_against_latency"]
+    shown = [late["latencies"].index(latency) for latency in (0, 0.2, 1)]
+    optima = [(title, *(number(late[key]["optimal"][index]) for index in shown)) for key, title in _FOOTPRINTS.items()]
     return {
         "gain_against_imbalance": TextTable(("c in", "lots ahead", "first action, as the imbalance rises"), regions, 3),
         "price_of_latency": TextTable(("optimal value by", *ends, "order"), schemes),
+        "value_against_latency": TextTable(
+            ("optimal value", *(f"latency {late['latencies'][i]:g} s" for i in shown)), optima
+        ),
     }
 
 
@@ -138,7 +161,9 @@ def stored(results: dict[str, Any]) -> dict[str, Any]:
 
 def write(results: dict[str, Any], out: Path) -> None:
     page, found = Page("The paper's experiments"), tables(results)
-    page.paragraph("After Lehalle, Mounjid and Rosenbaum, Optimal liquidity-based trading tactics.")
+    page.paragraph(
+        "After Lehalle, Mounjid and Rosenbaum, Optimal liquidity-based trading tactics (2018), arXiv 1803.05690."
+    )
     for name, (draw, heading, explanation) in _SECTIONS.items():
         figure = draw(results[name])
         save_png(figure, out / f"{name}.png")

@@ -11,7 +11,7 @@ from quantecon.markov import DiscreteDP, backward_induction
 import agents
 import exact
 import lobenv
-from exact.experiments import price_of_latency
+from exact.experiments import value_against_interval
 from exact.operators.uniformisation import poisson_tails
 from lobenv.model.observation import encode_books
 from lobenv.model.outcomes import make_books
@@ -88,7 +88,7 @@ def test_more_decisions_never_lower_the_optimum(config):
 
 @pytest.mark.parametrize("footprint", [True, False])
 def test_every_scheme_reaches_the_any_time_value_at_first_order(footprint):
-    found = price_of_latency(
+    found = value_against_interval(
         reference("general", quantity=2, horizon=2, footprint=footprint), longest=1 / 64, halvings=2
     )
     for scheme, values in found["values"].items():

@@ -44,7 +44,7 @@ def test_market_prints_grids_by_bid_and_ask():
     assert np.sum(found["stationary"]) == pytest.approx(1)
     assert found["up_probability"][9][0] > 0.5
     assert np.sum(found["ask_emptied_from"]) == pytest.approx(found["ask_first_probability"][2][0])
-    assert "negative drift" in command("market", "paper").stdout
+    assert command("market", "paper").stdout.count("by construction") == 5
 
 
 @pytest.mark.parametrize(
@@ -98,7 +98,13 @@ def test_paper_draws_its_figures_and_finds_the_stated_regions(tmp_path):
     regions = {(r["unit"], r["ahead"]): list(dict.fromkeys(r["first_action"])) for r in found["gain_against_imbalance"]}
     assert regions["ticks", 0] == ["cancel", "limit", "market"]
     assert regions["currency", 0] == ["cancel", "market"]
-    assert len(list(tmp_path.glob("*.png"))) == 4
+    assert len(list(tmp_path.glob("*.png"))) == 5
+    late = found["value_against_latency"]
+    assert late["footprint"]["optimal"][0] == pytest.approx(VALUES["default"]["optimal"])
+    assert late["no_footprint"]["optimal"][3] == pytest.approx(exact.solve("price-taker").value)
+    stored = json.loads((REFERENCE.parent / "stored" / "paper-1.json").read_text())
+    assert stored.keys() <= found.keys()
+    assert found["price_of_latency"]["values"]["exact"] == pytest.approx(stored["price_of_latency"]["values"]["exact"])
 
 
 def test_a_long_solve_shows_progress_and_stops_on_ctrl_c():
