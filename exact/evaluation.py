@@ -41,17 +41,32 @@ def evaluate(
     deterministic: bool = True,
     tolerance: float | None = None,
     progress: bool = True,
-    **task: object,
+    **overrides: object,
 ) -> Evaluation:
-    """Evaluate a policy exactly. Other keywords override `[task]` keys.
+    """Compute a policy's expected return, with no sampling.
 
     Args:
-        policy: anything with Stable-Baselines3's `predict`, or a function from a batch of observations to actions
-            `(n,)` or probabilities `(n, 3)`. A model trained behind `VecNormalize` sees normalised observations.
-        deterministic: whether a model plays its greedy action, or samples from its distribution.
-        tolerance, progress: as in `solve`.
+        config: A preset's name, a path, a dict or a `Config`.
+        policy: Anything with Stable-Baselines3's `predict`, a torch module, or a function from a batch of
+            observations to actions `(n,)` or probabilities `(n, 3)`.
+        deterministic: Whether a model plays its most likely action, or samples from its distribution.
+        tolerance: As in `solve`.
+        progress: Whether a long evaluation shows a bar on a terminal.
+        **overrides: Keys of the config to change.
+
+    Returns:
+        The value, the shortfall, the execution time and the share of lots filled by limit order.
+
+    Raises:
+        InputError: The policy would misread this config's observations, or is no function of the state.
+
+    Examples:
+        >>> import numpy as np
+        >>> always_rest = lambda observations: np.ones(len(observations), int)
+        >>> print(f"{evaluate('default', always_rest).value:.4f}")
+        0.4146
     """
-    config = load_config(config, **task)
+    config = load_config(config, **overrides)
     view = PolicyView(config, policy, deterministic)
     found = refine(
         config,

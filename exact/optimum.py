@@ -36,18 +36,27 @@ def solve(
     scheme: str = "exact",
     tolerance: float | None = None,
     progress: bool = True,
-    **task: object,
+    **overrides: object,
 ) -> Solution:
-    """Solve the env's MDP by backward induction. Other keywords override `[task]` keys.
+    """Find the best policy and its value, by backward induction over every state of the env.
 
     Args:
+        config: A preset's name, a path, a dict or a `Config`.
         scheme: "exact" is the env's own MDP. The paper's "chain" charges the waiting cost for whole intervals, and
             its "finite_difference" also puts I + interval * Q in place of the matrix exponential.
-        tolerance: the error to aim for where the gain is a state (default 1e-9) or decisions follow events
+        tolerance: The error to aim for where the gain is a state (default 1e-9) or decisions follow events
             (default 1e-6). Any other problem is solved to rounding.
-        progress: whether a long solve shows a bar on a terminal.
+        progress: Whether a long solve shows a bar on a terminal.
+        **overrides: Keys of the config to change.
+
+    Returns:
+        The solution, which has the optimal `value` and is itself a policy.
+
+    Examples:
+        >>> print(f"{solve('default').value:.6f}")
+        0.557814
     """
-    config = load_config(config, **task)
+    config = load_config(config, **overrides)
     if scheme not in SCHEMES:
         raise InputError(f"scheme = {scheme!r}. Use one of {', '.join(SCHEMES)}.")
     if scheme != "exact" and config.task.decisions == "event":
@@ -79,14 +88,26 @@ def solve(
 
 
 def any_time_value(
-    config: ConfigLike = "default", tolerance: float | None = None, *, progress: bool = True, **task: object
+    config: ConfigLike = "default", tolerance: float | None = None, *, progress: bool = True, **overrides: object
 ) -> Estimate:
-    """The optimal value when the agent may act at any moment: the solution of the paper's variational inequality.
+    """Find the optimal value when the agent may act at any moment, which solves the paper's variational inequality.
 
     It is the limit of `solve` as the interval shrinks, so the config's `interval` and `decisions` play no part.
-    The arguments are those of `solve`.
+
+    Args:
+        config: A preset's name, a path, a dict or a `Config`.
+        tolerance: The error to aim for. By default 1e-6.
+        progress: Whether a long solve shows a bar on a terminal.
+        **overrides: Keys of the config to change.
+
+    Returns:
+        The `value`, and an estimate of its `error`.
+
+    Examples:
+        >>> any_time_value("paper", 1e-4).value > solve("paper").value
+        True
     """
-    config = load_config(config, **task)
+    config = load_config(config, **overrides)
     if config.task.latency:
         raise InputError(f"Acting at any moment means no delay, but latency = {config.task.latency:g}. Set it to 0.")
     config = load_config(config, decisions="event", interval=config.task.horizon / 4, fitted_interval=None)

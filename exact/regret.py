@@ -130,11 +130,28 @@ def split_regret(
     deterministic: bool = True,
     tolerance: float | None = None,
     progress: bool = True,
-    **task: object,
+    **overrides: object,
 ) -> RegretSplit:
-    """Split a policy's regret over times, states and kinds of mistake. The arguments are those of `evaluate`,
-    except that the default tolerance under event decisions is 1e-4."""
-    config = load_config(config, **task)
+    """Find where a policy loses against the optimum: at which times, in which books and by which mistakes.
+
+    Args:
+        config: A preset's name, a path, a dict or a `Config`.
+        policy: As in `evaluate`.
+        deterministic: As in `evaluate`.
+        tolerance: As in `solve`, but 1e-4 by default under event decisions.
+        progress: Whether long work shows a bar on a terminal.
+        **overrides: Keys of the config to change.
+
+    Returns:
+        The regret, and several ways to divide it.
+
+    Examples:
+        >>> import numpy as np
+        >>> split = split_regret("default", lambda observations: np.ones(len(observations), int))
+        >>> print(f"{split.regret:.4f}", next(iter(split.by_mistake)))
+        0.1432 stayed where it should cancel
+    """
+    config = load_config(config, **overrides)
     view = PolicyView(config, policy, deterministic)
     if tolerance is None and config.task.decisions == "event":
         tolerance = EVENT_TOLERANCE

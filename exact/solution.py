@@ -30,6 +30,13 @@ class Solution:
         scheme: "exact", "chain" or "finite_difference".
         error: an estimate of the error in `value`, from all causes.
         truncation_error: the part of it that comes from cutting the lattice of gains.
+
+    Examples:
+        >>> import exact, lobenv
+        >>> solution = exact.solve("default")
+        >>> observation = lobenv.encode("default", own=12, opposite=3, time_left=4)
+        >>> print(solution.predict(observation)[0], solution.action_values(observation).round(2))
+        2 [-0.06 -0.06  0.5 ]
     """
 
     def __init__(
@@ -63,7 +70,10 @@ class Solution:
     def predict(
         self, obs: ArrayLike, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[NDArray[np.int64], None]:
-        """The optimal action for an observation or a batch, in the form that Stable-Baselines3 gives it."""
+        """The optimal action for an observation or a batch, as Stable-Baselines3 gives it: `(actions, None)`.
+
+        The other arguments are Stable-Baselines3's, and play no part.
+        """
         _, node, states = self._locate(obs)
         return read_actions(self._policy, node, states).reshape(np.shape(obs)[:-1])[()], None
 
@@ -111,7 +121,21 @@ class Solution:
 
 
 def load_solution(path: PathLike, *, utility: Callable[[float], float] | None = None) -> Solution:
-    """Open what `Solution.save` wrote. Code is never stored: if the utility was a Python function, pass it again."""
+    """Open what `Solution.save` wrote.
+
+    Args:
+        path: The `.npz` file.
+        utility: Code is never stored, so if the config's utility was a Python function, pass it again.
+
+    Returns:
+        The solution, as it was saved.
+
+    Examples:
+        >>> import exact
+        >>> exact.solve("paper").save("paper.npz")
+        >>> print(f"{load_solution('paper.npz').value:.4f}")
+        -0.2366
+    """
     header, arrays = load_archive(path, "solution", SOLUTION_VERSION)
     with reporting_damage(path, "solution"):
         config, policy = config_from_stored(header["config"], path, utility), arrays["policy"]
