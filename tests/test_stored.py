@@ -6,6 +6,7 @@ import json
 import pickle
 import shutil
 import signal
+import tomllib
 
 import gymnasium as gym
 import numpy as np
@@ -17,6 +18,7 @@ import exact
 import lobenv
 from agents.sweeps.running import sweep
 from lobenv.support.archive import load_json
+from lobtactic.reports import comparison as report
 
 STORED = ROOT / "tests" / "stored"
 CONFIG = STORED / "config-1.toml"
@@ -73,19 +75,22 @@ def test_results_hold_no_key_that_today_s_lack():
         assert scores["value"] == pytest.approx(today["policies"][name]["value"], abs=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("kind", "key"), [("paper", "price_of_latency"), ("calibration", "lot_size"), ("replay", "policies")]
-)
-def test_other_numbers_open_with_their_format_and_version(kind, key):
-    assert load_json(STORED / f"{kind}-1.json", kind, 1)[key]
+def test_today_s_table_of_results_has_the_stored_columns_and_values(tmp_path):
+    stored = load_json(STORED / "results-1.json", "results", 1)
+    comparison = agents.compare(stored["config"], {"ppo": agents.load_agent(STORED / "agent-1-ppo.npz")}, episodes=100)
+    report.write(comparison, "stored", report.View(1, 0, 0), tmp_path)
+    then, now = (
+        list(csv.DictReader(path.read_text().splitlines()))
+        for path in (STORED / "results-1.csv", tmp_path / "results.csv")
+    )
+    for old, new in zip(then, now, strict=True):
+        assert (list(new), new["version"], new["policy"]) == (list(old), old["version"], old["policy"])
+        assert float(new["value"]) == pytest.approx(float(old["value"]), abs=1e-5)
 
 
-def test_the_table_of_results_agrees_with_their_json():
-    policies = load_json(STORED / "results-1.json", "results", 1)["policies"]
-    rows = {row["policy"]: row for row in csv.DictReader((STORED / "results-1.csv").read_text().splitlines())}
-    assert {name: (rows[name]["version"], float(rows[name]["value"])) for name in policies} == {
-        name: ("1", scores["value"]) for name, scores in policies.items()
-    }
+def test_a_config_is_written_as_it_was_stored(tmp_path):
+    lobenv.save_config(STORED / "fitted-1.toml", tmp_path / "again.toml")
+    assert tomllib.loads((tmp_path / "again.toml").read_text()) == tomllib.loads((STORED / "fitted-1.toml").read_text())
 
 
 def test_a_sweep_folder_is_taken_up_as_finished(tmp_path):
