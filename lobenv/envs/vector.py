@@ -31,7 +31,11 @@ def _autoreset_mode(mode: AutoresetMode | str) -> AutoresetMode:
 
 def _masked(columns: dict[str, Any], mask: Mask) -> dict[str, Any]:
     """Entries of `info`, each with the `_key` that says which envs it holds for. None if they hold for no env."""
-    return columns | {f"_{key}": mask for key in columns} if columns and np.count_nonzero(mask) else {}
+    if not columns or not np.count_nonzero(mask):
+        return {}
+    for key in list(columns):
+        columns["_" + key] = mask
+    return columns
 
 
 class BatchEnv(PortableSpec, VectorEnv):
@@ -102,7 +106,7 @@ class BatchEnv(PortableSpec, VectorEnv):
             final_obs = np.full(self.num_envs, None, object)
             for index in np.flatnonzero(ended):
                 final_obs[index] = observations[index]
-            info = _masked({"final_obs": final_obs, "final_info": _masked(steps, ended) | finals}, ended)
+            info = _masked({"final_obs": final_obs, "final_info": _masked(steps.copy(), ended) | finals}, ended)
             observations, starts = self._begin(ended, {})
             info |= _masked(steps, ~ended) | starts
         else:

@@ -47,7 +47,8 @@ def _open_step(episode: Any, i: Any, starts: Any, params: Parameters, results: R
     if episode.left == 0:
         _begin(episode, starts)
     episode.decided_at = episode.time
-    results.rewards[i] = gain_of(episode, params)  # kept there until `_conclude`
+    if params.marked:
+        results.rewards[i] = gain_of(episode, params)  # kept there until `_conclude`
 
 
 @kernel
@@ -98,11 +99,12 @@ def step_episodes(
         if first < 0:
             continue
         end = min(first + CHUNK, len(episodes))
-        for i in range(np.uint64(first), np.uint64(end)):
-            _open_step(episodes[i], i, starts, params, results)
-        for stage in range(UNTIL_LANDING if params.latency > 0 else UNTIL_DECISION, 0, -1):
-            if stage == UNTIL_DECISION:
-                for i in range(np.uint64(first), np.uint64(end)):
+        first_stage = UNTIL_LANDING if params.latency > 0 else UNTIL_DECISION
+        for stage in range(first_stage, 0, -1):
+            for i in range(np.uint64(first), np.uint64(end)):
+                if stage == first_stage:
+                    _open_step(episodes[i], i, starts, params, results)
+                if stage == UNTIL_DECISION:
                     _land(episodes[i], actions[i], i, params, arrays, results)
             hold(first, end, episodes, params, arrays, results, workspaces[member])
         for i in range(np.uint64(first), np.uint64(end)):

@@ -82,13 +82,11 @@ def _alias_entry(own_share: float, label: int, alias: int) -> int:
 @kernel
 def draw_cumulative(stream: Any, outcomes: Any, first: int, end: int) -> int:
     """Draw an index in `range(first, end)` by bisection of the outcomes' `cumulative` probabilities."""
-    target, last = uniform(stream), end - 1
-    while first < last:
-        middle = (first + last) // 2
-        if outcomes[middle].cumulative <= target:
-            first = middle + 1
-        else:
-            last = middle
+    target, count = uniform(stream), end - first
+    while count > 1:  # no branch depends on the draw, as the processor could not predict one
+        half = count >> 1
+        first += half * (outcomes[np.uint64(first + half - 1)].cumulative <= target)
+        count -= half
     return first
 
 
