@@ -13,15 +13,15 @@ from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 
-from agents.learners.plugins import ColumnPolicy, TakingRolloutBuffer
+from agents.learners.plugins import ColumnPolicy, ScaledNStepReplayBuffer, ScaledReplayBuffer, TakingRolloutBuffer
 from agents.learners.settings import Run
-from agents.learners.vec_env import make_vec_env
+from agents.learners.vec_env import LOBTacticVecEnv
 from exact.operators.memory import available_bytes
 from lobenv.support.errors import InputError
 
 Arrays = dict[str, NDArray[Any]]
 
-_OUR_KEYS = ("steps", "n_envs", "learning_rate", "net_arch", "final_ent_coef")
+_OUR_KEYS = ("steps", "n_envs", "learning_rate", "net_arch", "final_ent_coef", "reward_scale")
 _ON_POLICY = {"policy": ColumnPolicy, "rollout_buffer_class": TakingRolloutBuffer}
 _ALGORITHMS: dict[str, tuple[Any, dict[str, Any]]] = {
     "ppo": (PPO, _ON_POLICY),
@@ -88,27 +88,45 @@ def _check_memory(run: Run, rollout: int) -> None:
         )
 
 
+def _rollout_size(run: Run) -> int:
+    return run.settings["n_envs"] * run.settings["train_freq" if run.algo == "dqn" else "n_steps"]
+
+
+def _replay_keywords(run: Run) -> dict[str, Any]:
+    # No episode is ever cut short, so the buffer need not search each `info` for that.
+    buffer = {"reward_scale": run.settings.get("reward_scale", 1.0), "handle_timeout_termination": False}
+    several = {"n_steps": run.settings["n_steps"], "gamma": 1.0} if run.settings["n_steps"] > 1 else {}
+    return {
+        "learning_starts": int(_DQN_WARM_UP * run.steps),
+        "n_steps": 1,  # Stable-Baselines3 leaves it to a buffer that is not its own
+        "replay_buffer_class": ScaledNStepReplayBuffer if several else ScaledReplayBuffer,
+        "replay_buffer_kwargs": buffer | several,
+    }
+
+
+def model_keywords(run: Run) -> dict[str, Any]:
+    """All that the algorithm's class is called with."""
+    _check_memory(run, _rollout_size(run))
+    settings = run.settings
+    network = {"net_arch": list(settings["net_arch"]), "activation_fn": torch.nn.ReLU}
+    return {
+        "env": LOBTacticVecEnv(run.new_batch(), None),
+        "gamma": 1.0,
+        "learning_rate": _FallingRate(settings["learning_rate"], _rollout_size(run) / run.steps),
+        "policy_kwargs": {**network, "optimizer_kwargs": {"eps": 1e-5, "fused": True}},
+        "device": "cpu",
+        **{key: value for key, value in settings.items() if key not in _OUR_KEYS},
+        **_ALGORITHMS[run.algo][1],
+        **(_replay_keywords(run) if run.algo == "dqn" else {}),
+    }
+
+
 class DeepLearner:
     def __init__(self, run: Run) -> None:
-        self.run, settings = run, run.settings
-        algorithm, fixed = _ALGORITHMS[run.algo]
-        self._env = make_vec_env(run.config, settings["n_envs"])
-        self._rollout = rollout = settings["n_envs"] * settings["train_freq" if run.algo == "dqn" else "n_steps"]
-        _check_memory(run, rollout)
-        options = {key: value for key, value in settings.items() if key not in _OUR_KEYS} | fixed
-        if run.algo == "dqn":
-            options["learning_starts"] = int(_DQN_WARM_UP * run.steps)
-        network = {"net_arch": settings["net_arch"], "activation_fn": torch.nn.ReLU}
+        keywords = model_keywords(run)
+        self.run, self._env = run, keywords["env"]
         with _lean_torch():
-            self.model = algorithm(
-                env=self._env,
-                gamma=1.0,
-                learning_rate=_FallingRate(settings["learning_rate"], rollout / run.steps),
-                policy_kwargs={**network, "optimizer_kwargs": {"eps": 1e-5, "fused": True}},
-                seed=run.seed,
-                device="cpu",
-                **options,
-            )
+            self.model = _ALGORITHMS[run.algo][0](**keywords, seed=run.seed)
         self.model.set_logger(Logger(None, []))  # or it would make a log folder on every run
 
     def learn(self, between_updates: Callable[[], None], callback: Any) -> bool:
@@ -119,7 +137,9 @@ class DeepLearner:
                 spent = model.num_timesteps / self.run.steps
                 model.ent_coef = settings["ent_coef"] ** max(1 - spent, 0) * settings["final_ent_coef"] ** spent
             # Only callbacks read the episodes' reports, and whoever looks into `ep_info_buffer` afterwards.
-            self._env.quiet = not theirs and model.num_timesteps + self._rollout < _QUIET_SHARE * self.run.steps
+            self._env.quiet = (
+                not theirs and model.num_timesteps + _rollout_size(self.run) < _QUIET_SHARE * self.run.steps
+            )
             between_updates()
 
         theirs = [] if callback is None else callback if isinstance(callback, list) else [callback]

@@ -1,4 +1,4 @@
-"""A policy and a rollout buffer that compute what Stable-Baselines3's own do, in less time.
+"""What we plug into Stable-Baselines3: a faster policy and rollout buffer, and replay buffers that scale rewards.
 
 Files written by `model.save` name these classes, so they must stay importable from this module.
 """
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from stable_baselines3.common.buffers import RolloutBuffer
+from stable_baselines3.common.buffers import NStepReplayBuffer, ReplayBuffer, RolloutBuffer
 from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.type_aliases import RolloutBufferSamples
 from torch import Tensor, nn
@@ -60,3 +60,22 @@ class TakingRolloutBuffer(RolloutBuffer):
         for start in range(0, size, batch_size or size):
             rows = order[start : start + (batch_size or size)]
             yield RolloutBufferSamples(*(self.to_torch(table.take(rows, axis=0), copy=False) for table in tables))
+
+
+class ScaledReplayBuffer(ReplayBuffer):
+    """Keeps rewards times `reward_scale`.
+
+    DQN's Huber loss caps errors at 1, and a price move is worth more. Unscaled, it learns something between the mean
+    return and the median one.
+    """
+
+    def __init__(self, *arguments: Any, reward_scale: float, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        self.reward_scale = reward_scale
+
+    def add(self, obs: Any, next_obs: Any, action: Any, reward: Any, done: Any, infos: Any) -> None:
+        super().add(obs, next_obs, action, reward * self.reward_scale, done, infos)
+
+
+class ScaledNStepReplayBuffer(ScaledReplayBuffer, NStepReplayBuffer):
+    """The same, for returns over several steps."""

@@ -8,8 +8,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from agents.learners.training_data import TrainingData, identity, open_training_data
 from lobenv.config.loading import config_to_dict, did_you_mean, load_config
 from lobenv.config.schema import ORDER_KINDS, Config
+from lobenv.simulator.base import EpisodeBatch
+from lobenv.simulator.batch import Batch
 from lobenv.support.errors import InputError
 
 Tables = dict[str, dict[str, Any]]
@@ -27,6 +30,7 @@ class Run:
 
     Attributes:
         config: With the reward that the learner is paid. It states its `reward`, unless the run is of version 0.1.
+        data: What is replayed in place of the simulated market, if anything.
         earlier: The run that the same request meant in version 0.1, if it could be made there.
     """
 
@@ -34,6 +38,7 @@ class Run:
     algo: str
     seed: int
     settings: dict[str, Any]
+    data: TrainingData | None = None
     earlier: "Run | None" = field(default=None, compare=False, repr=False)
 
     @property
@@ -44,7 +49,16 @@ class Run:
         config = config_to_dict(self.config)
         if states_reward(self.config):
             config["task"]["reward"] = self.config.task.reward
-        return {"algo": self.algo, "seed": self.seed, "settings": self.settings, "config": config}
+        data = {"data": self.data.record} if self.data else {}
+        return {"algo": self.algo, "seed": self.seed, "settings": self.settings, "config": config, **data}
+
+    def new_batch(self) -> EpisodeBatch:
+        """The episodes to learn from. Replayed ones buy or sell at random, so that a day's trend teaches nothing."""
+        if self.data and self.data.recording:
+            from lobenv.data.replay.batch import ReplayBatch
+
+            return ReplayBatch(self.data.recording, self.settings["n_envs"], both_sides=True)
+        return Batch(self.config, self.settings["n_envs"])
 
     def as_begun(self, stored: Iterable[Mapping[str, Any]]) -> "Run":
         """This run, or its `earlier` form if that is among the stored runs: what is begun keeps its defaults."""
@@ -55,14 +69,19 @@ class Run:
         """The first part in which a stored run differs from this one, or None if it is this one or its `earlier`."""
         if self.earlier and self.earlier.difference(stored) is None:
             return None
-        return next((key for key, value in self.to_dict().items() if stored.get(key) != value), None)
+        ours = self.to_dict()
+        if identity(ours.pop("data", None)) != identity(stored.get("data")):
+            return "data"
+        return next((key for key, value in ours.items() if stored.get(key) != value), None)
 
 
 def states_reward(config: Config) -> bool:
     return "reward" in config.task.model_fields_set
 
 
-def plan_run(config: Config, algo: str, seed: int, overrides: Mapping[str, Any]) -> Run:
+def plan_run(
+    config: Config, algo: str, seed: int, overrides: Mapping[str, Any], data: Any = None, markout: float | None = None
+) -> Run:
     """The tuned settings under the user's overrides. Rewards are marked where they can be, unless the config says."""
     if not isinstance(algo, str) or algo not in TUNED:
         raise InputError(f"algo = {algo!r}.{did_you_mean(str(algo), list(TUNED))} Use one of {', '.join(TUNED)}.")
@@ -71,19 +90,22 @@ def plan_run(config: Config, algo: str, seed: int, overrides: Mapping[str, Any])
     task, seed = config.task, int(seed)
     given = {key: _checked(algo, key, value) for key, value in overrides.items()}
     for_terminal, earlier = _fitted(_TUNED_FOR_TERMINAL[algo], config, given), None
-    if task.reward == "terminal" and task.footprint and not task.latency:
+    if task.reward == "terminal" and task.footprint and not task.latency and data is None:
         unstated = {key: value for key, value in task.stated().items() if key != "reward"}
         earlier = Run(load_config({"market": config.market, "task": unstated}), algo, seed, for_terminal)
     is_linear = task.utility == "identity"
     reward = "marked" if is_linear and not states_reward(config) else task.reward
     settings = for_terminal if is_linear and reward == "terminal" else _fitted(TUNED[algo], config, given)
-    return Run(load_config(config, reward=reward), algo, seed, settings, earlier)
+    config = load_config(config, reward=reward)
+    return Run(config, algo, seed, settings, open_training_data(config, data, markout), earlier)
 
 
 def stored_run(config: Config, stored: Mapping[str, Any]) -> Run:
     """Undo `Run.to_dict`, checking what the file says."""
     planned = plan_run(config, stored["algo"], stored["seed"], stored["settings"])
-    return Run(config, planned.algo, planned.seed, planned.settings)
+    settings = {key: planned.settings[key] for key in stored["settings"]}
+    data = TrainingData(dict(stored["data"])) if "data" in stored else None
+    return Run(config, planned.algo, planned.seed, settings, data)
 
 
 def _fitted(tuned: dict[str, Any], config: Config, given: Mapping[str, Any]) -> dict[str, Any]:

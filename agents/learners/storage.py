@@ -5,6 +5,7 @@ import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -78,8 +79,8 @@ def _number_or_none(value: Any) -> Any:
     return value
 
 
-def read_learner(path: Path, utility: Any = None) -> Learner:
-    """A learner as it was written, ready to go on if the file is a checkpoint."""
+def read_learner(path: Path, utility: Any = None, resuming: Run | None = None) -> Learner:
+    """A learner as it was written. For it to go on, `resuming` is the run as planned, which has the data."""
     header, arrays = load_archive(path, "agent", AGENT_VERSION)
 
     def section(prefix: str) -> Arrays:
@@ -88,11 +89,12 @@ def read_learner(path: Path, utility: Any = None) -> Learner:
     with reporting_damage(path, "agent"):
         config = config_from_stored(header["config"], path, utility)
         run = stored_run(config, header)
+        run = replace(run, data=resuming.data) if resuming else run
         learner, weights = learner_class(run.algo)(run), section("weights/")
         if not all(np.isfinite(array).all() for array in weights.values()):
             raise ValueError("its weights are not finite")
         learner.set_weights(weights, int(header["steps_done"]))
-        if progress := section("progress/"):
+        if resuming and (progress := section("progress/")):
             learner.resume(progress)
         curve = [{key: _number_or_none(point[key]) for key in _CURVE_KEYS} for point in header["curve"]]
         learner.model.training_record = {**new_record(run), "curve": curve}

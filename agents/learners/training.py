@@ -40,6 +40,8 @@ def train(
     steps: int | None = None,
     seed: int = 0,
     *,
+    data: Any = None,
+    markout: float | None = None,
     out: PathLike | None = None,
     overwrite: bool = False,
     curve_points: int = 0,
@@ -58,6 +60,9 @@ def train(
         algo: "ppo", "a2c", "dqn" or "q_learning".
         steps: How many env steps to train for; by default the algorithm's tuned budget.
         seed: The same seed gives the same agent, on any number of cores.
+        data: Recorded data to replay in place of the simulated market: what `lobenv.data.read_events` returns, or
+            what it reads.
+        markout: With `data`, how many seconds after the last fill the mid stands in for the long-run price.
         out: A folder for checkpoints and then `agent.npz`. The same call again resumes from there, or loads the
             finished agent. A run that an earlier version began keeps that version's settings and reward.
         overwrite: Train anew, and replace what `out` holds. Otherwise a folder with another run is refused.
@@ -70,7 +75,7 @@ def train(
 
     Returns:
         The model after its last update: Stable-Baselines3's own, or a Q-table. Its `training_record` is a dict of
-        the config, the settings and the learning curve.
+        the config, the settings, the learning curve, and a description of any `data`.
 
     Examples:
         >>> model = train("paper", "ppo", steps=500)
@@ -78,7 +83,7 @@ def train(
         ('PPO', 'marked')
     """
     budget = {} if steps is None else {"steps": steps}
-    run = plan_run(load_config(config, **task), algo, seed, {**(settings or {}), **budget})
+    run = plan_run(load_config(config, **task), algo, seed, {**(settings or {}), **budget}, data, markout)
     return train_run(run, out, overwrite=overwrite, curve_points=curve_points, callback=callback, progress=progress)
 
 
@@ -103,12 +108,11 @@ def train_run(
     # Overwriting asks for training anew, but an unfinished attempt at that is still worth resuming.
     has_agent = not overwrite and _holds(agent, run, overwrite)
     has_checkpoint = _holds(checkpoint, run, overwrite)
-    utility = run.config.task.utility
-    learner = read_learner(agent, utility) if has_agent else None
+    learner = read_learner(agent, resuming=run) if has_agent else None
     if learner and learner.model.num_timesteps >= learner.run.steps:
         return learner.model
     if has_checkpoint:
-        learner = read_learner(checkpoint, utility)
+        learner = read_learner(checkpoint, resuming=run)
     return _learn(learner or _begin(run), Path(out), watching)
 
 

@@ -1,10 +1,13 @@
 """`run`, `train`, `compare` and `sweep`."""
 
+import inspect
+import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from lobtactic.commands.reading import Reading, reads_data
 from lobtactic.commands.shared import (
     AsJson,
     ConfigArgument,
@@ -20,7 +23,8 @@ from lobtactic.commands.shared import (
 
 if TYPE_CHECKING:
     from agents.evaluation.scoring import Scorer
-    from lobtactic.reports.comparison import View
+    from lobenv.data import Events
+    from lobtactic.reports.comparison import InSample, View
 
 _CURVE_POINTS = 12
 _EPISODES = 50_000
@@ -30,26 +34,55 @@ Steps = Annotated[int | None, typer.Option(min=1, help="Env steps to train for. 
 Settings = Annotated[
     list[str] | None, typer.Option("--setting", metavar="KEY=VALUE", help="Override a tuned setting of the learner.")
 ]
+Data = Annotated[
+    list[Path] | None, typer.Option(metavar="FILE...", help="Train on these recorded files, and not in the model.")
+]
+Markout = Annotated[
+    float | None,
+    typer.Option(metavar="SECONDS", help="With --data, how long after a fill it is valued.  [default: as in replay]"),
+]
 Episodes = Annotated[int, typer.Option(min=2, help="Episodes for the Monte Carlo check.")]
 TimeLeft = Annotated[float | None, typer.Option(help="Seconds left in the policy maps.  [default: half the horizon]")]
 Ahead = Annotated[int | None, typer.Option(min=0, help="Lots ahead of the order in the policy maps.  [default: 0]")]
 
 
 def _compare(
-    name: str, scorer: "Scorer", policies: dict[str, Any], episodes: int, view: "View", out: Path | None, as_json: bool
+    name: str,
+    scorer: "Scorer",
+    policies: dict[str, Any],
+    episodes: int,
+    view: "View",
+    out: Path | None,
+    as_json: bool,
+    in_sample: "InSample | None" = None,
 ) -> None:
     from agents.evaluation.comparison import compare_with
     from lobtactic.reports import comparison as report
 
     comparison = compare_with(scorer, policies, episodes, view.seed)
     if out:
-        report.write(comparison, name, view, out)
-    where = [f"Report: {out / report.PAGE}"] if out else []
-    emit(as_json, comparison.to_dict(), comparison, report.units(comparison), *where)
+        report.write(comparison, name, view, out, in_sample)
+    paragraphs = [*(in_sample.paragraphs() if in_sample else []), comparison, report.units(comparison)]
+    emit(
+        as_json, report.numbers(comparison, in_sample), *paragraphs, *([f"Report: {out / report.PAGE}"] if out else [])
+    )
 
 
+def _read_training_data(data: list[Path] | None, more: list[Path] | None, reading: Reading) -> "Events | None":
+    """An option takes one value, so the files after the first of `--data a.csv b.csv` arrive as arguments."""
+    from lobenv import InputError
+
+    if data:
+        return reading.read([*data, *(more or [])])
+    if stray := [*map(str, more or []), *reading.words()]:
+        raise InputError(f"{stray[0]} is of use only in training on recorded data. Name the files after --data.")
+    return None
+
+
+@reads_data
 def train(
     config: ConfigArgument = "default",
+    more_data: Annotated[list[Path] | None, typer.Argument(metavar="FILE", hidden=True)] = None,
     out: Out = Path("runs/agent"),
     algo: Annotated[str, typer.Option(help="ppo, a2c, dqn or q_learning.")] = "ppo",
     steps: Steps = None,
@@ -61,8 +94,13 @@ def train(
     overrides: Overrides = None,
     overwrite: Overwrite = False,
     as_json: AsJson = False,
+    data: Data = None,
+    markout: Markout = None,
+    *,
+    reading: Reading,
 ) -> None:
-    """Train and save one agent. The same command resumes it."""
+    """Train and save one agent, in the model or on recorded data. The same command resumes it."""
+    import agents
     from agents.evaluation.scoring import Scorer
     from agents.learners.settings import plan_run
     from agents.learners.storage import AGENT_FILE
@@ -70,7 +108,8 @@ def train(
     from lobtactic.reports import comparison as report
 
     loaded, changed = load(config, overrides), parse_settings(settings, "--setting")
-    planned = plan_run(loaded, algo, seed, changed | ({"steps": steps} if steps else {}))
+    events = _read_training_data(data, more_data, reading)
+    planned = plan_run(loaded, algo, seed, changed | ({"steps": steps} if steps else {}), events, markout)
     view, scorer = report.View.checked(loaded, time_left, ahead, seed), Scorer(loaded)
     # A report beside an agent is that agent's, and training refuses an agent from another run.
     has_agent = (out / AGENT_FILE).exists()
@@ -78,14 +117,22 @@ def train(
     solution = scorer.solution  # first, so that a problem too large to score is refused before training
     next_step = f"Found an agent in {out}" if has_agent and not overwrite else f"Training {algo} into {out}"
     note(f"Solved {solution.states:,} states: the optimum is {solution.value:.4f}. {next_step}")
+    curve_points = 0 if planned.data else _CURVE_POINTS  # regret in the model says little about learning on data
     try:
-        model = train_run(planned, out, overwrite=overwrite, curve_points=_CURVE_POINTS, scorer=scorer)
+        model = train_run(planned, out, overwrite=overwrite, curve_points=curve_points, scorer=scorer)
     except KeyboardInterrupt:
         note("Interrupted. The same command goes on from the last checkpoint.")
         raise
     if planned.as_begun([model.training_record]) is not planned:
         note("Version 0.1 began this run, so it keeps that version's settings. For today's, choose another --out.")
-    _compare(config, scorer, {algo: model}, episodes, view, out, as_json)
+    in_sample = None
+    if planned.data and events is not None:
+        replay = agents.replay(loaded, events, {algo: model}, markout=markout, seed=seed)
+        sets = [word for override in overrides or () for word in ("--set", override)]
+        options = [*sets, *reading.words(), *(["--markout", str(markout)] if markout else [])]
+        words = ["lobtactic", "replay", config, "LATER_FILES", "--agent", str(out), *options]
+        in_sample = report.InSample(planned.data.record, replay, shlex.join(words))
+    _compare(config, scorer, {algo: model}, episodes, view, out, as_json, in_sample)
 
 
 def run(
@@ -105,9 +152,10 @@ def run(
 ) -> None:
     """Solve, train PPO, compare the two and write a report."""
     folder = out or Path("runs", Path(config).stem)
-    train(
+    inspect.unwrap(train)(
         config,
-        folder,
+        out=folder,
+        reading=Reading(),
         steps=steps,
         seed=seed,
         episodes=episodes,

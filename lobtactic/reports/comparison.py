@@ -3,17 +3,18 @@
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from agents import Comparison
+from agents import Comparison, Replay
 from agents.evaluation.comparison import RESULTS_VERSION
 from exact import RegretSplit
 from lobenv import Config
 from lobenv.support.archive import save_json
-from lobenv.support.text import TextTable, number
+from lobenv.support.text import TextTable, number, printable
 from lobtactic import figures
 from lobtactic.figures.policies import checked_view
 from lobtactic.reports.page import Page, save_csv, save_png
 
 PAGE, _PICTURE, _JSON, _CSV = FILES = ("report.html", "policy.png", "results.json", "results.csv")
+_IN_THE_MODEL = "What follows is measured in the config's simulated market, which the agent did not train in."
 _COLUMNS = ("value", "regret", "gap_closed", "shortfall", "execution_time", "limit_share", "error")
 
 
@@ -29,6 +30,42 @@ class View(NamedTuple):
         return cls(*checked_view(config, time_left, ahead or 0, None)[:2], seed)
 
 
+class InSample(NamedTuple):
+    """An agent replayed over the data that it learned from, and the command that tests it on other data."""
+
+    data: dict[str, Any]
+    replay: Replay
+    next_command: str
+
+    def description(self) -> str:
+        data = self.data
+        return printable(
+            f"Trained on {data['events']:,} events of {data['instrument'] or 'one instrument'}, from {data['first']} "
+            f"to {data['last']}. Replayed over that same data, the agent looks better than it is, as it has partly "
+            f"learned it by heart. For a fair test, run: {self.next_command}"
+        )
+
+    def paragraphs(self) -> list[object]:
+        return [self.description(), self.replay, _IN_THE_MODEL]
+
+    def table(self) -> TextTable:
+        rows = [
+            (
+                name,
+                number(found.value, 3),
+                number(found.markout, 3),
+                " to ".join(number(x, 3) for x in found.versus_join),
+            )
+            for name, found in self.replay.policies.items()
+        ]
+        return TextTable(("policy", "value (ticks a lot)", "mark-out", "mark-out less join's, 95% interval"), rows)
+
+
+def numbers(comparison: Comparison, in_sample: InSample | None) -> dict[str, Any]:
+    on_data = {"data": in_sample.data, "in_sample_replay": in_sample.replay.to_dict()} if in_sample else {}
+    return comparison.to_dict() | on_data
+
+
 def units(comparison: Comparison) -> str:
     unit = "ticks" if comparison.config.task.utility == "identity" else "units of f"
     return (
@@ -42,11 +79,32 @@ def _task_in_words(comparison: Comparison) -> str:
     when = f"every {task.interval:g} s" + (" and after every order" if task.decisions == "event" else "")
     benchmark = "the long-run price" if task.benchmark == "long_run" else "the arrival mid"
     utility = "" if task.utility == "identity" else f", through the {task.utility} utility".replace("_", "-")
+    latency = f" Each action takes effect {task.latency:g} s after it is chosen." if task.latency else ""
+    unseen = "" if task.footprint else " The trader has no footprint: other traders never see or react to its orders."
     return (
         f"The trader must {task.side} {task.quantity} lot{'s' * (task.quantity > 1)} within {task.horizon:g} s. It "
         f"chooses {when} whether to rest a limit order, cancel it or send a market order, and is scored against "
-        f"{benchmark}{utility}. The optimum comes from backward induction over {solution.states:,} states."
+        f"{benchmark}{utility}.{latency}{unseen} The optimum comes from backward induction over "
+        f"{solution.states:,} states."
     )
+
+
+def _training_in_words(name: str, comparison: Comparison) -> str:
+    record = getattr(comparison.contenders[name], "training_record", None)
+    if not record:
+        return ""
+    trained, played = record["config"]["task"], comparison.config.task
+    paid = "marked rewards, which pay the gain as it arises"
+    if trained.get("reward") != "marked":
+        paid = "terminal rewards, which pay the gain at the end"
+    others = [
+        f"{key} = {str(value).lower()}"
+        for key in ("footprint", "latency")
+        if (value := trained.get(key, type(played).model_fields[key].default)) != getattr(played, key)
+    ]
+    where = " on recorded data" if "data" in record else ""
+    differs = f" Unlike here, its training had {' and '.join(others)}." if others else ""
+    return f" It learned{where} from {paid}; the choice of reward changes no value.{differs}"
 
 
 def _verdict(name: str, comparison: Comparison) -> str:
@@ -56,6 +114,7 @@ def _verdict(name: str, comparison: Comparison) -> str:
     return (
         f"{name} is worth {number(scores['value'])} against an optimum of {number(comparison.optimal)}.{closed} "
         f"Weighted by visits, {split.agreement:.1%} of its decisions are optimal."
+        f"{_training_in_words(name, comparison)}"
     )
 
 
@@ -100,9 +159,12 @@ def _add_policy_maps(page: Page, comparison: Comparison, view: View, out: Path) 
         page.figure(figures.policy_maps(config, policies, **where), description, folded=True)
 
 
-def write(comparison: Comparison, name: str, view: View, out: Path) -> None:
+def write(comparison: Comparison, name: str, view: View, out: Path, in_sample: InSample | None = None) -> None:
     config = comparison.config
     page = Page(f"Learned against exact: {Path(name).stem}").paragraph(_task_in_words(comparison))
+    if in_sample:
+        page.heading("On the training data").warning(in_sample.description()).table(in_sample.table())
+        page.heading("In the model").paragraph(_IN_THE_MODEL)
     for contender in comparison.contenders:
         page.paragraph(_verdict(contender, comparison))
     page.table(comparison.table()).paragraph(
@@ -121,14 +183,15 @@ def write(comparison: Comparison, name: str, view: View, out: Path) -> None:
         )
         page.figure(figures.regret_map(config, split), f"The regret of {contender}")
         page.table(_costliest(split, config.task.tracks_gain))
+    parting = " Their markets part once their actions do, since the order changes how others trade."
     page.heading("One episode").paragraph(
-        "Every policy starts from the same book and the same random numbers. Their markets part once their actions "
-        "do, since the order changes how others trade. One episode is mostly luck: the table above is the measure."
+        f"Every policy starts from the same book and the same random numbers.{parting * config.task.footprint} "
+        "One episode is mostly luck: the table above is the measure."
     )
     policies = {**comparison.contenders, "optimal": comparison.solution}
     page.figure(figures.episode(config, policies, seed=view.seed), "One episode")
 
-    save_json(out / _JSON, "results", RESULTS_VERSION, comparison.to_dict())
+    save_json(out / _JSON, "results", RESULTS_VERSION, numbers(comparison, in_sample))
     rows = [
         [RESULTS_VERSION, policy, *(scores[key] for key in _COLUMNS), *scores["monte_carlo"].values()]
         for policy, scores in comparison.rows()
