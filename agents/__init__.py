@@ -3,6 +3,7 @@
 - `baselines`: `join`, `cross`, `wait` and `random`.
 - `make_vec_env`: the compiled batch as a Stable-Baselines3 `VecEnv`.
 - `train`, `save_agent`, `load_agent`: PPO, A2C, DQN and tabular Q-learning, with tuned settings.
+- `tuned_keywords`: those settings as keywords for your own Stable-Baselines3 model.
 - `RegretCallback`: exact learning curves for your own Stable-Baselines3 model.
 - `compare`, `Comparison`: policies beside the optimum and the baselines.
 - `simulate`: a policy's value by Monte Carlo.
@@ -16,6 +17,7 @@ from typing import TYPE_CHECKING, Any
 from agents.evaluation.baselines import baselines
 from agents.evaluation.comparison import Comparison, compare
 from agents.evaluation.simulation import simulate
+from agents.learners.keywords import tuned_keywords
 from agents.learners.storage import load_agent, save_agent
 from agents.learners.training import train
 from agents.offline.datasets import write_dataset
@@ -37,6 +39,7 @@ __all__ = [
     "save_agent",
     "simulate",
     "train",
+    "tuned_keywords",
     "write_dataset",
 ]
 

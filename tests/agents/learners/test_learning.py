@@ -199,6 +199,14 @@ def test_rewards_are_marked_where_they_can_be_unless_stated(task, reward):
         assert model.get_env().config.task.reward == reward
 
 
+@pytest.mark.parametrize(("algo", "kind"), [("ppo", PPO), ("a2c", A2C), ("dqn", DQN)])
+def test_the_tuned_keywords_build_the_model_that_train_does(algo, kind):
+    steady = {} if algo == "dqn" else {"ent_coef": 0.25, "final_ent_coef": 0.25}
+    mine = kind(**agents.tuned_keywords(FAST, algo, 1000, settings=steady), seed=2).learn(1000)
+    ours = agents.train(FAST, algo, 1000, seed=2, settings=steady)
+    torch.testing.assert_close(mine.policy.state_dict(), ours.policy.state_dict(), rtol=0, atol=1e-3)
+
+
 def test_a_run_with_the_other_reward_is_another_run(tmp_path):
     agents.train(FAST, "q_learning", 1000, out=tmp_path, reward="terminal")
     with pytest.raises(lobenv.InputError, match="another run"):
