@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench
+.PHONY: run test test-slow lint docs tutorials bench
 
 run: .venv/ready
 	$(BIN)/lobtactic run default --out runs/default
 
 test: .venv/ready
-	$(BIN)/pytest -n auto --maxprocesses 4
+	$(BIN)/pytest -n auto --maxprocesses 4 -m "not slow"
+
+test-slow: .venv/ready
+	$(BIN)/pytest -n auto --maxprocesses 4 -m slow
 
 lint: .venv/ready
 	$(BIN)/ruff check .
@@ -15,10 +18,17 @@ lint: .venv/ready
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: .venv/ready
+	$(BIN)/mkdocs build --strict
+
+tutorials: .venv/ready
+	$(BIN)/python tutorials/render.py
+
 bench: .venv/ready
 	$(BIN)/python -m benchmarks
 
 .venv/ready: pyproject.toml constraints.txt
-	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet -c constraints.txt -e ".[dev]"
-	touch $@
+	@echo "Installing into .venv. This takes a few minutes, and happens once."
+	@$(PYTHON) -m venv .venv
+	@$(BIN)/pip install --quiet -c constraints.txt -e ".[dev]"
+	@touch $@

@@ -22,6 +22,7 @@ from agents.learners.storage import load_agent, save_agent
 from agents.learners.training import train
 from agents.offline.datasets import write_dataset
 from agents.recorded.replaying import Replay, replay
+from lobenv import __version__ as __version__
 
 if TYPE_CHECKING:
     from agents.evaluation.callback import RegretCallback

@@ -34,6 +34,7 @@ __all__ = [
     "presets",
     "save_config",
 ]
+__version__ = "0.2.0"
 
 # The entry points are public names, since saved specs keep them. The envs check the order of calls and every action
 # themselves, so Gymnasium's wrappers would only add time.

@@ -4,10 +4,11 @@ import atexit
 import gc
 import sys
 import warnings
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
+from lobtactic import __version__
 from lobtactic.commands import data, learning, model
 
 app = typer.Typer(
@@ -29,7 +30,23 @@ for _command in (
     data.replay,
     learning.sweep,
 ):
-    app.command()(_command)
+    # Given outright, the summary is wrapped in the list of commands, and not cut short.
+    app.command(short_help=(_command.__doc__ or "").partition("\n")[0])(_command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"lobtactic {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:

@@ -1,13 +1,24 @@
-"""What the project promises as a whole: its layers, its public names, and its manual's examples."""
+"""What the project promises as a whole: its public names, its conventions, and its manual's examples."""
 
 import importlib
+import inspect
+import json
+import os
+import pkgutil
 import re
+import tomllib
 
 import pytest
-from cases import ROOT, python
+import typer
+import yaml
+from cases import ROOT, command, python
 
-LAYERS = ["lobenv", "exact", "agents", "lobtactic"]
+from lobtactic.cli import app
+
+PUBLIC = ["lobenv", "lobenv.data", "exact", "agents", "lobtactic.figures"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RELEASED = json.loads((ROOT / "tests" / "stored" / "interface-0.1.json").read_text())
+COMMANDS = typer.main.get_command(app).commands
 
 
 def test_heavy_libraries_load_only_where_they_are_needed():
@@ -21,26 +32,61 @@ print(sorted({"torch", "matplotlib", "polars"} & set(sys.modules)))
     assert python(code).stdout.split() == ["[]", "[]"]
 
 
-@pytest.mark.parametrize("name", [*LAYERS, "lobenv.data", "lobtactic.figures"])
-def test_public_names_are_documented(name):
-    module, manual = importlib.import_module(name), "".join(page.read_text() for page in PAGES)
-    for public in module.__all__:
-        assert public in module.__doc__
-        assert public in manual
-        assert (getattr(module, public, None) or importlib.import_module(f"{name}.{public}")).__doc__
+@pytest.mark.parametrize("name", RELEASED["names"])
+def test_a_released_name_takes_its_arguments_as_it_did(name):
+    (positional, keywords), public = map(str.split, RELEASED["names"][name]), pkgutil.resolve_name(name)
+    assert name.rpartition(".")[2] in importlib.import_module(name.rpartition(".")[0]).__all__
+    if positional or keywords:
+        bound = inspect.signature(public).bind(*positional, **{keyword: keyword for keyword in keywords})
+        assert list(bound.arguments)[: len(positional)] == positional
+
+
+@pytest.mark.parametrize("name", RELEASED["flags"])
+def test_a_released_command_has_its_flags(name):
+    flags = {flag for parameter in COMMANDS[name].params for flag in parameter.opts + parameter.secondary_opts}
+    assert flags >= set(RELEASED["flags"][name].split())
+
+
+@pytest.mark.parametrize("package", PUBLIC)
+def test_each_public_name_is_listed_and_documents_its_arguments_its_result_and_an_example(package):
+    module, reference = importlib.import_module(package), (ROOT / "docs" / "api.md").read_text().splitlines()
+    for name in module.__all__:
+        public = getattr(module, name)
+        assert f"`{name}`" in module.__doc__
+        assert f"::: {package}.{name}" in reference
+        assert public.__doc__, name
+        if inspect.isfunction(public):
+            signature = inspect.signature(public)
+            assert set(re.findall(r"^ +\**(\w+): ", public.__doc__, re.MULTILINE)) >= set(signature.parameters), name
+            assert "Returns:" in public.__doc__ or signature.return_annotation is None, name
+            assert ">>> " in public.__doc__, name
+
+
+def test_every_place_gives_one_version():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    assert command("--version").stdout == f"lobtactic {version}\n"
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == version
+    assert {importlib.import_module(name).__version__ for name in ("lobenv", "exact", "agents")} == {version}
+
+
+def test_help_gives_each_commands_summary_whole_even_in_a_narrow_terminal():
+    shown = " ".join(command("--help", env=os.environ | {"COLUMNS": "50"}).stdout.split())
+    for name, subcommand in COMMANDS.items():
+        assert f"{name} {subcommand.help.splitlines()[0]}" in shown
 
 
 def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_the_examples_of_a_page_run(page, tmp_path):
     done = python("\n".join(examples(page)), cwd=tmp_path)
     assert done.returncode == 0, done.stderr
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def test_the_readmes_links_lead_somewhere():
+    """`make docs` checks those of the manual."""
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", (ROOT / "README.md").read_text())
+    assert [target for target in targets if not (ROOT / target).exists()] == []
