@@ -216,6 +216,36 @@ def write_binance(stream, folder, symbol="TEST"):
     ]
 
 
+def frames_of(stream):
+    """A frame of quotes and a frame of trades, with the aggressor's side."""
+    side = when("at_bid").then(lit("sell")).otherwise(lit("buy"))
+    return stream.select(COLUMNS[:5]), _trades(stream).select("time", "price", size="traded", side=side)
+
+
+def write_taq(stream, folder, symbol="TEST"):
+    """One exchange's quotes and trades as WRDS delivers them: a date, a local time, and quotes in round lots."""
+    local = col("time").cast(pl.Datetime("ns", "UTC")).dt.convert_time_zone(NEW_YORK.key)
+    head = {"DATE": local.dt.date(), "TIME_M": local.dt.to_string("%-H:%M:%S%.9f"), "EX": lit("N")}
+    tail = {"SYM_ROOT": lit(symbol), "SYM_SUFFIX": lit(None)}
+    book = {"BID": "bid", "BIDSIZ": col("bid_size") / 100, "ASK": "ask", "ASKSIZ": col("ask_size") / 100}
+    trades = _trades(stream).select(**head, **tail, TR_SCOND=lit("@F"), SIZE="traded", PRICE="price", TR_CORR=lit("00"))
+    day = _day(stream)[0]
+    quotes = stream.select(**head, **book, QU_COND=lit("R"), **tail)
+    return [_write(quotes, folder, f"cqm_{day}.csv"), _write(trades, folder, f"ctm_{day}.csv")]
+
+
+def write_polygon(stream, folder, symbol="TEST"):
+    ticker, number, day = lit(symbol), pl.int_range(pl.len()) + 1, _day(stream)[0]
+    clocks = {"participant_timestamp": col("time") - 300_000, "sequence_number": number, "sip_timestamp": "time"}
+    book = {}
+    for side in ("ask", "bid"):
+        book |= {f"{side}_exchange": lit(10), f"{side}_price": side, f"{side}_size": _whole(f"{side}_size")}
+    quotes = stream.select(ticker=ticker, **book, conditions=lit("1,81"), indicators=lit(None), **clocks, tape=lit(1))
+    marks = {"conditions": lit("14,41"), "correction": lit(0), "exchange": lit(10), "id": number}
+    trades = _trades(stream).select(ticker=ticker, **marks, price="price", **clocks, size="traded", tape=lit(1))
+    return [_write(quotes, folder, f"quotes_{day}.csv"), _write(trades, folder, f"trades_{day}.csv")]
+
+
 WRITERS = {
     "lobster": write_lobster,
     "databento": write_databento,
@@ -223,6 +253,7 @@ WRITERS = {
     "lean": write_lean,
     "tardis": write_tardis,
     "binance": write_binance,
+    "polygon": write_polygon,
 }
 
 

@@ -62,6 +62,16 @@ def check_events(events: Any) -> None:
         raise InputError(f"events = {reprlib.repr(events)}. Give what lobenv.data.read_events returns.")
 
 
+def market_order_doubts(events: Events, counted: float) -> list[str]:
+    """A market with no market orders is a sound config, and nearly always the result of trades that were lost."""
+    if counted and any(events.table[f"{side}_traded"].to_numpy().any() for side in ("bid", "ask")):
+        return []
+    return [
+        "No market order was counted, as too few trades reach a queue, so trades never fill a resting order in this "
+        "market. Check the data's trades, and that the lot size is not far larger than they are."
+    ]
+
+
 def checked_positive(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 1e-9 <= float(value) <= 1e9:
         raise InputError(f"{name} = {reprlib.repr(value)}. Use a number from 1e-9 to 1e9.")

@@ -87,7 +87,7 @@ def calibrate(
     from lobenv.config.loading import load_with_overrides
     from lobenv.support.archive import stamped
     from lobenv.support.text import printable
-    from lobtactic.reports.calibration_tables import describe_data, fit_table, skipped_tables
+    from lobtactic.reports.calibration_tables import describe_data, fit_table, reading_summary, skipped_tables
 
     if out.suffix.lower() != ".toml":
         raise InputError(f"--out {out} is to be a config. Give a name that ends in .toml.")
@@ -111,7 +111,7 @@ def calibrate(
         calibration_page(events, fit, config, checked).save(page)
 
     content = {name: getattr(config.market, name) for name in (*_UNITS, "spread")}
-    content |= {"instrument": events.instrument, "rows": events.rows, "events": len(events), "skipped": events.skipped}
+    content |= {"instrument": events.instrument, "rows": events.rows} | reading_summary(events)
     content |= vars(fit) | {"config": str(out), "report": str(page) if report else None}
     following = [
         "lobtactic",
@@ -150,7 +150,7 @@ def replay(
     import agents
     from lobenv.support.archive import stamped
     from lobenv.support.text import printable
-    from lobtactic.reports.calibration_tables import describe_data
+    from lobtactic.reports.calibration_tables import describe_data, reading_summary
 
     loaded, policies = load(config, overrides), {}
     if folders:
@@ -159,5 +159,5 @@ def replay(
         policies = load_named_agents(folders, loaded)
     events = reading.read(files)
     result = agents.replay(loaded, events, policies, markout=markout, episodes=episodes, seed=seed)
-    content = stamped("replay", REPLAY_VERSION, result.to_dict() | {"events": len(events), "skipped": events.skipped})
+    content = stamped("replay", REPLAY_VERSION, result.to_dict() | reading_summary(events))
     emit(as_json, content, printable(f"Replayed {describe_data(events)}."), result)

@@ -2,8 +2,10 @@
 
 import functools
 import inspect
+import re
+import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -16,14 +18,37 @@ Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help="One instru
 Hours = Annotated[str | None, typer.Option(metavar="HH:MM-HH:MM", help="The part of each day to keep.")]
 Timezone = Annotated[str | None, typer.Option(metavar="ZONE", help="The clock of --hours, as America/New_York.")]
 Instrument = Annotated[str | None, typer.Option(metavar="SYMBOL", help="The one to keep, where files hold several.")]
+Venue = Annotated[
+    str | None, typer.Option(metavar="NAME", help="The exchange to keep, or 'all' if quotes are the best of all.")
+]
 Columns = Annotated[
     list[str] | None, typer.Option("--column", metavar="FIELD=NAME", help="Your name for a column, as in bid=BidPx.")
 ]
 TimeUnit = Annotated[str | None, typer.Option(metavar="UNIT", help="s, ms, us or ns, where times do not show it.")]
 TradeWindow = Annotated[
-    float | None, typer.Option(metavar="SECONDS", help="The most between a trade and its quote. [default: 0.01]")
+    float | None, typer.Option(metavar="SECONDS", help="The most between a trade and its quote. [usually 0.01]")
 ]
+TradeOffset = Annotated[
+    float | None, typer.Option(metavar="SECONDS", help="Added to the trades' times: negative if they are late.")
+]
+SideIsMaker = Annotated[
+    bool | None, typer.Option("--side-is-maker/--side-is-taker", help="Whose side the trades' side column gives.")
+]
+QuoteSizeFactor = Annotated[
+    float | None, typer.Option(metavar="N", help="Multiplies the quotes' sizes: 100 for round lots.")
+]
+TradeSizeFactor = Annotated[float | None, typer.Option(metavar="N", help="Multiplies the trades' sizes.")]
 MaxGap = Annotated[float | None, typer.Option(metavar="SECONDS", help="A longer silence is a break. [default: 600]")]
+
+_OPTION_IN_NOTE = re.compile(
+    r"(?<= )(trade_offset|trade_window|side_is_maker|\w+_size_factor)(?:=([-\d.e]*\d|True|False))?\b"
+)
+
+
+def _typed(name: str, value: Any) -> list[str]:
+    if name == "side_is_maker":
+        return ["--side-is-taker" if str(value) == "False" else "--side-is-maker"]
+    return [f"--{name.replace('_', '-')}", *([] if value is None else [str(value)])]
 
 
 @dataclass(frozen=True)
@@ -33,16 +58,21 @@ class Reading:
     hours: Hours = None
     timezone: Timezone = None
     instrument: Instrument = None
+    venue: Venue = None
     columns: Columns = None
     time_unit: TimeUnit = None
     trade_window: TradeWindow = None
+    trade_offset: TradeOffset = None
+    side_is_maker: SideIsMaker = None
+    quote_size_factor: QuoteSizeFactor = None
+    trade_size_factor: TradeSizeFactor = None
     max_gap: MaxGap = None
 
     def _given(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if value is not None and name != "columns"}
 
     def read(self, files: Sequence[Path]) -> "Events":
-        from lobenv import InputError
+        from lobenv import InputError, ModelWarning
         from lobenv.data import read_events
 
         columns = {}
@@ -51,11 +81,18 @@ class Reading:
             if not equals:
                 raise InputError(f"--column {assignment!r} is not of the form FIELD=NAME. Write it as in bid=BidPx.")
             columns[field.strip()] = name
-        return read_events(files, columns=columns, **self._given())
+        with warnings.catch_warnings(action="ignore", category=ModelWarning):
+            events = read_events(files, columns=columns, **self._given())
+        notes = tuple(
+            _OPTION_IN_NOTE.sub(lambda found: " ".join(_typed(*found.groups())), note) for note in events.notes
+        )
+        for note in notes:
+            warnings.warn(note, ModelWarning, stacklevel=2)
+        return replace(events, notes=notes)
 
     def words(self) -> list[str]:
         """The options as they are typed."""
-        words = [word for name, value in self._given().items() for word in (f"--{name.replace('_', '-')}", str(value))]
+        words = [word for name, value in self._given().items() for word in _typed(name, value)]
         return words + [word for assignment in self.columns or () for word in ("--column", assignment)]
 
 

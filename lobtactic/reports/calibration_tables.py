@@ -1,6 +1,7 @@
 """Data and fits in words, for a terminal and for a page."""
 
 import datetime
+from typing import Any
 from zoneinfo import ZoneInfo
 
 from lobenv import Config
@@ -12,7 +13,20 @@ def describe_data(events: Events) -> str:
     zone = ZoneInfo(events.timezone)
     first, last = (datetime.datetime.fromtimestamp(events.table["time"][row] // 10**9, zone) for row in (0, -1))
     name = f" of {events.instrument}" if events.instrument else ""
-    return f"{len(events):,} events{name}, {first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M} ({events.timezone})"
+    span = f"{first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M} ({events.timezone})"
+    share = events.matched_share
+    matched = "" if share is None else f", in which {share:.0%} of the traded volume reaches a queue"
+    return f"{len(events):,} events{name}, {span}{matched}"
+
+
+def reading_summary(events: Events) -> dict[str, Any]:
+    """What `--json` says of the data."""
+    return {
+        "events": len(events),
+        "skipped": events.skipped,
+        "matched_share": events.matched_share,
+        "notes": events.notes,
+    }
 
 
 def fit_table(fit: Calibration, config: Config) -> TextTable:

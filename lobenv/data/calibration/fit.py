@@ -25,6 +25,7 @@ from lobenv.data.tape import (
     infer_lot,
     infer_tick,
     make_tape,
+    market_order_doubts,
     queue_quantile,
     round_seconds,
     significant,
@@ -149,6 +150,7 @@ def calibrate(
         task.setdefault("footprint", False)
     config = load_config({"market": market, "task": task})
 
+    doubts += market_order_doubts(events, by_kind["market"].sum())
     for doubt in doubts:
         warnings.warn(doubt, ModelWarning, stacklevel=2)
     strengths = {f"{kind}_rate": fit.total_strength for kind, fit in fits.items()}
@@ -156,7 +158,7 @@ def calibrate(
     orders = {kind: int(counted.sum()) for kind, counted in by_kind.items()}
     moves = int(np.count_nonzero(depletions["move"]))
     return Calibration(
-        config, time, spread_share, capped_share, orders, len(depletions), moves, strengths, tuple(doubts)
+        config, time, spread_share, capped_share, orders, len(depletions), moves, strengths, (*events.notes, *doubts)
     )
 
 

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from datetime import date, datetime, time
-from enum import IntEnum
+from enum import Enum, IntEnum, auto
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
@@ -15,7 +15,9 @@ from lobenv.data.reading.cells import SECOND, Cells
 from lobenv.support.errors import InputError
 
 NEW_YORK = "America/New_York"
+REGULAR_HOURS = "09:30-16:00"
 BUY, SELL, UNKNOWN = 1, -1, 0
+IMPLIED = 2  # no aggressor came to this book, so the trade counts only as far as a queue falls
 
 
 class Status(IntEnum):
@@ -25,6 +27,15 @@ class Status(IntEnum):
     SNAPSHOT = 1  # true, but no order led to it
     HALTED = 2
     SUSPECT = 3
+
+
+class Link(Enum):
+    """How closely a feed ties each trade to the fall that it causes."""
+
+    EXACT = auto()  # the trade and its fall are one record
+    STREAM = auto()  # the fall should follow the trade, in one stream
+    MERGED = auto()  # one stream, but merged from two feeds that keep no common order
+    LOOSE = auto()  # separate files
 
 
 class Quotes(NamedTuple):
@@ -49,13 +60,23 @@ class Quotes(NamedTuple):
 
 
 class Trades(NamedTuple):
-    """Trades in time order. `side` is the aggressor's. `row` is the first quote that can show the trade."""
+    """Trades in time order.
+
+    `side` is the aggressor's. `row` is the first quote that can show the trade. `span` is how long after `time` the
+    trade may have gone on, as when one row sums several fills.
+    """
 
     time: np.ndarray
     price: np.ndarray
     size: np.ndarray
     side: np.ndarray
     row: np.ndarray
+    span: np.ndarray
+
+    @classmethod
+    def of(cls, time: np.ndarray, price: np.ndarray, size: np.ndarray, **known: np.ndarray) -> "Trades":
+        zeros = np.zeros(len(time), np.int64)
+        return cls(time, price, size, np.full(len(time), UNKNOWN, np.int8), zeros, zeros)._replace(**known)
 
     def take(self, rows: np.ndarray | slice) -> "Trades":
         return Trades(*(column[rows] for column in self))
@@ -67,6 +88,8 @@ class Options:
 
     columns: Mapping[str, str]
     instrument: str | None
+    venue: str | None
+    hours: str | None
     timezone: str | None
     time_unit: str | None
 
@@ -75,24 +98,29 @@ class Options:
 class Feed:
     """The quotes, the trades or both, of one instrument over one span of time.
 
-    A `sequenced` feed has its trades and quotes in one stream, so that each trade's `row` is known.
+    Each trade's `row` is known unless the `link` is loose. `venue` is the exchange of the quotes, and `trade_venues`
+    that of each trade, where the data says. `consolidated` quotes are the best of several venues.
     """
 
     label: str
     instrument: str = ""
     quotes: Quotes | None = None
     trades: Trades | None = None
-    sequenced: bool = False
+    link: Link = Link.LOOSE
+    venue: str = ""
+    trade_venues: pl.Series | None = None
+    consolidated: bool = False
     timezone: str = "UTC"
     hours: str | None = None
     rows: int = 0
     skipped: Counter[str] = field(default_factory=Counter)
 
 
-class OtherInstruments(Exception):
-    """A file has no row of the instrument that the user chose."""
+class NotChosen(Exception):
+    """A file has no row of the instrument or the venue that the user chose with `option`."""
 
-    def __init__(self, names: list[str], rows: int) -> None:
+    def __init__(self, option: str, names: list[str], rows: int) -> None:
+        self.option = option
         self.names = names
         self.rows = rows
 
@@ -100,23 +128,24 @@ class OtherInstruments(Exception):
 def check_instrument(name: str, options: Options, rows: int) -> str:
     """Pass on the instrument that a file's name shows, unless the user chose another."""
     if name and options.instrument not in (None, name.upper()):
-        raise OtherInstruments([name.upper()], rows)
+        raise NotChosen("instrument", [name.upper()], rows)
     return name.upper()
 
 
-def keep_one_instrument(cells: Cells, names: pl.Series, options: Options, *aliases: pl.Series) -> str:
-    """Keep the rows of the chosen instrument, known by its name or an alias, and return its name."""
-    if options.instrument is not None:
-        chosen = np.logical_or.reduce([(column == options.instrument).to_numpy() for column in (names, *aliases)])
+def keep_chosen(cells: Cells, option: str, choice: str | None, names: pl.Series, *aliases: pl.Series) -> str:
+    """Keep the rows of the chosen instrument or venue, known by its name or an alias, and return its name."""
+    if choice is not None:
+        chosen = np.logical_or.reduce([(column == choice).to_numpy() for column in (names, *aliases)])
         if not chosen.any():
-            raise OtherInstruments(names.unique().to_list(), len(cells))
+            raise NotChosen(option, names.unique().to_list(), len(cells))
         cells.keep(chosen)
         names = names.filter(chosen)
     strangers = (names != names[0]).arg_true()
     if len(strangers):
+        other_fix = " If each row is the best quote of all venues, give `venue='all'`." * (option == "venue")
         raise InputError(
-            f"{cells.label}, row {cells.lines[strangers[0]]}: the instrument is {names[strangers[0]]!r}, but it was "
-            f"{names[0]!r} above. Choose one with `instrument`: {list_names(names.unique())}."
+            f"{cells.label}, row {cells.lines[strangers[0]]}: the {option} is {names[strangers[0]]!r}, but it was "
+            f"{names[0]!r} above. Choose one with `{option}`: {list_names(names.unique())}.{other_fix}"
         )
     return names[0]
 

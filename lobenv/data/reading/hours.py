@@ -30,13 +30,18 @@ def check_timezone(timezone: str) -> None:
         raise InputError(f"timezone is {timezone!r:.60}. Give a name such as 'UTC' or 'America/Chicago'.") from None
 
 
+def within(time: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Mark the times that are in a window, given `window_edges`."""
+    return np.searchsorted(edges, time, side="right") % 2 == 1
+
+
 def window_edges(time: np.ndarray, hours: str | None, timezone: str) -> np.ndarray:
     """Return the opening and closing times, in turn, of every window near the sorted `time`."""
     start, end = (0, _DAY) if hours is None else parse_hours(hours)
     if end - start == _DAY:
         return np.array([np.iinfo(np.int64).min, np.iinfo(np.int64).max])
-    days = time // (_DAY * SECOND)
-    days = np.append(days[0], days[1:][days[1:] != days[:-1]])
+    midnights = np.arange(time[0] // (_DAY * SECOND), time[-1] // (_DAY * SECOND) + 1) * _DAY * SECOND
+    days = np.unique(time[np.searchsorted(time, midnights)] // (_DAY * SECOND))
     epoch = datetime(1970, 1, 1, tzinfo=ZoneInfo(timezone))
     nearby = np.unique(days[:, None] + np.arange(-2, 2)).tolist()
     edges = [int((epoch + timedelta(day, second)).timestamp()) for day in nearby for second in (start, end)]

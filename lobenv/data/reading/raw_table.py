@@ -1,10 +1,12 @@
-"""A CSV or Parquet file as rows and columns, however it was saved. Cells get their meaning in `cells`."""
+"""A CSV file, a Parquet file or a data frame as rows and columns. Cells get their meaning in `cells`."""
 
+import contextlib
 import csv
 import io
 import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -51,8 +53,8 @@ def is_number_like(cell: str) -> bool:
 
 def open_table(content: Content, known_names: Collection[str]) -> RawTable:
     """Find the table in a file. Of several rows above the data, the header is the one with most `known_names`."""
-    if content.data.startswith(b"PAR1"):
-        return _open_parquet(content)
+    if content.frame is not None or content.data.startswith(b"PAR1"):
+        return _open_frame(content)
     label, data = content.label, _as_utf8(content)
     head = data[:_HEAD_BYTES].split(b"\n")[:_HEAD_LINES]
     separator, rows = _split_head([line.decode(errors="replace") for line in head])
@@ -68,7 +70,10 @@ def open_table(content: Content, known_names: Collection[str]) -> RawTable:
         raise InputError(
             f"{label}, row {start + 1}: {width} fields, but the header has {len(header)}. Repair or remove the row."
         )
-    body, lines = _rectangle(label, data[sum(len(line) + 1 for line in head[:start]) :], separator, width, start + 1)
+    body = data[sum(len(line) + 1 for line in head[:start]) :]
+    if b'"' in body and b' "' in body:  # Polars takes a quotation mark for one only if it starts its field
+        body = re.sub(rb' *("[^"]*") *', rb"\1", body)
+    body, lines = _rectangle(label, body, separator, width, start + 1)
 
     # A data frame's index, saved as a first column with no name, is not part of the vendor's layout.
     skip = int(bool(header) and header[0] in ("", "unnamed0"))
@@ -99,19 +104,53 @@ def open_table(content: Content, known_names: Collection[str]) -> RawTable:
     return RawTable(label, tuple(header[skip:end]), tuple(first[skip:end]), lines, separator, load)
 
 
-def _open_parquet(content: Content) -> RawTable:
+def _open_frame(content: Content) -> RawTable:
+    label, frame = content.label, content.frame
     try:
-        frame = pl.read_parquet(io.BytesIO(content.data))
-        first = tuple(str(column[0]) if column.dtype.is_numeric() else "" for column in frame if len(column))
+        frame = pl.read_parquet(io.BytesIO(content.data)) if frame is None else frame
+        frame = frame.collect() if isinstance(frame, pl.LazyFrame) else frame
+        columns = frame.get_columns() if isinstance(frame, pl.DataFrame) else _pandas_columns(frame)
+        first = tuple(str(column[0]) if column.dtype.is_numeric() else "" for column in columns if len(column))
     except (*_POLARS_FAILURES, OSError) as error:
-        raise InputError(f"{content.label} is cut short or damaged ({error}). Write it again.") from None
-    if frame.is_empty():
-        raise InputError(f"{content.label} has no rows. Export it again.")
-    header = tuple(map(plain_name, frame.columns))
-    lines = np.arange(1, frame.height + 1)
-    return RawTable(
-        content.label, header, first, lines, "", lambda wanted: [frame.to_series(index) for index in wanted]
-    )
+        raise InputError(f"{label} is cut short or damaged ({error}). Make it again.") from None
+    if not first:
+        raise InputError(f"{label} has no rows. Export it again.")
+    header = tuple(plain_name(column.name) for column in columns)
+    if all(re.fullmatch(r"(column)?\d+", name) for name in header):  # read from a file that had no header
+        header = ()
+        first = tuple(
+            str(column[0]) if column.dtype in (pl.String, pl.Boolean) else cell
+            for column, cell in zip(columns, first, strict=True)
+        )
+    lines = np.arange(1, len(columns[0]) + 1)
+    return RawTable(label, header, first, lines, "", lambda wanted: [columns[index] for index in wanted])
+
+
+def _pandas_columns(frame: Any) -> list[pl.Series]:
+    """Convert column by column, as Polars' own `from_pandas` needs PyArrow. An index with a meaning is a column too."""
+    columns = list(frame.items())
+    for level, name in enumerate(frame.index.names):
+        index = frame.index.get_level_values(level)
+        name = "datetime" if name is None and index.dtype.kind == "M" else name
+        if name is not None and name not in frame.columns:
+            columns.append((name, index.to_series()))
+    return [_from_pandas(column).alias(str(name)) for name, column in columns]
+
+
+def _from_pandas(column: Any) -> pl.Series:
+    if column.dtype.kind in "Mm" and not str(column.dtype).startswith(("date32", "date64")):
+        if getattr(column.dt, "tz", None) is not None:
+            return _from_pandas(column.dt.tz_convert("UTC").dt.tz_localize(None)).dt.replace_time_zone("UTC")
+        return pl.Series(column.to_numpy(f"{column.dtype.kind}8[ns]"))
+    values = column.to_numpy()
+    if values.dtype.kind in "iub" or (values.dtype.kind == "f" and isinstance(column.dtype, np.dtype)):
+        return pl.Series(values, nan_to_null=True)
+    # Objects, text, categories, and numbers with a mask of missing values.
+    cells = column.astype(object).where(column.notna(), None).tolist()
+    if not any(hasattr(cell, "nanosecond") for cell in cells[:1]):  # Polars would drop the nanoseconds
+        with contextlib.suppress(*_POLARS_FAILURES, TypeError, ValueError, OverflowError):
+            return pl.Series(cells)
+    return pl.Series([None if cell is None else str(cell) for cell in cells], dtype=pl.String)
 
 
 def _as_utf8(content: Content) -> bytes:

@@ -1,60 +1,94 @@
-"""From files to events: detect each file's format, check that the files belong together, and build the table."""
+"""From files and data frames to events: check the options, detect each format, and build the table."""
 
+import warnings
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from numbers import Real
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import polars as pl
 
-from lobenv.data.reading.cells import SECOND, TIME_UNITS
-from lobenv.data.reading.event_table import Events, build_table
-from lobenv.data.reading.feed import Feed, Options, OtherInstruments, list_names
-from lobenv.data.reading.hours import check_timezone, parse_hours, window_edges
-from lobenv.data.reading.pairing import common_instrument, pair_up
+from lobenv.data.reading.assembly import Assembly
+from lobenv.data.reading.cells import SECOND
+from lobenv.data.reading.event_table import Events
+from lobenv.data.reading.feed import Feed, NotChosen, Options, list_names
+from lobenv.data.reading.forking import call_with_polars
+from lobenv.data.reading.hours import check_timezone, parse_hours
+from lobenv.data.reading.pairing import LooseTrades, common_instrument, keep_quoted_venue, quoted_in_order
 from lobenv.data.reading.raw_table import open_table, plain_name
-from lobenv.data.reading.unpacking import Content, list_files, unpack
-from lobenv.data.reading.vendors import databento, lean, lobster, named_columns
-from lobenv.support.errors import InputError
-from lobenv.support.files import PathLike
+from lobenv.data.reading.times import TIME_UNITS
+from lobenv.data.reading.unpacking import Content, Sources, list_sources, unpack
+from lobenv.data.reading.vendors import databento, dbn, lean, lobster, named_columns
+from lobenv.support.errors import InputError, ModelWarning
+from lobenv.support.threads import thread_count
 
 # Unpacking runs on one core, so a second file keeps the others busy. More would only hold more text in memory.
 _FILES_AT_ONCE = 2
 _MAX_SECONDS = 10**6
+_MOST_EMPTY_TRADES = 0.2
 
 
 def read_events(
-    paths: PathLike | Iterable[PathLike],
+    paths: Sources,
     *,
     hours: str | None = None,
     timezone: str | None = None,
     instrument: str | int | None = None,
+    venue: str | int | None = None,
     columns: Mapping[str, str] | None = None,
     time_unit: str | None = None,
-    trade_window: float = 0.01,
+    trade_window: float | None = None,
+    trade_offset: float | None = None,
+    side_is_maker: bool | None = None,
+    quote_size_factor: float | None = None,
+    trade_size_factor: float | None = None,
     max_gap: float = 600.0,
 ) -> Events:
     """Read one instrument's quotes and trades into a table of book events.
 
-    The format is detected: LOBSTER, Databento MBP-1 or MBP-10, Lean ticks, or a quotes file with a trades file.
+    The format is detected: LOBSTER, Databento MBP-1 or MBP-10, Lean equity ticks, WRDS TAQ, Polygon, Tardis, Binance,
+    or any table of quotes with a table of trades. Each trade is matched to the fall that it caused in a queue. Where
+    few trades match, the five options from `trade_window` on are found from the data, unless you give them, and a
+    `ModelWarning` says what was corrected or what to try.
 
     Args:
-        paths: Files or folders, in any order, plain or compressed.
+        paths: Files, folders, or pandas or Polars data frames, in any order. Files may be compressed.
         hours: The part of each day to keep, such as "09:30-16:00". The start is in and the end is out, and the window
-            may pass midnight. The default is "09:30-16:00" for Lean, and all day for the other formats.
-        timezone: The clock of `hours`, and of written dates that have no offset. The default is New York's for
-            LOBSTER and Lean, and UTC for the other formats.
-        instrument: The symbol or number to keep, where the files hold several.
-        columns: Your files' names for the fields `time`, `bid`, `ask`, `bid_size`, `ask_size`, `sequence`,
-            `trade_time`, `price`, `size`, `side`, `buyer_is_maker` and `instrument`.
+            may pass midnight. The default is "09:30-16:00" for Lean, TAQ and Polygon, and all day for the others.
+        timezone: The clock of `hours`, and of written times that have no offset. The default is New York's for
+            LOBSTER, Lean, TAQ and Polygon, and UTC for the others.
+        instrument: The symbol or number to keep, where the data holds several.
+        venue: The exchange to keep, where the data holds several. "all" ignores the column of exchanges, for quotes
+            that are already the best of all exchanges.
+        columns: Your names for the fields `time`, `date`, `bid`, `ask`, `bid_size`, `ask_size`, `sequence`,
+            `trade_time`, `price`, `size`, `side`, `buyer_is_maker`, `trade_id`, `instrument` and `venue`.
         time_unit: "s", "ms", "us" or "ns", for numeric times whose size does not show it.
-        trade_window: The most seconds between a trade and the fall in the queue that it caused, where trades and quotes
-            come in separate files.
+        trade_window: The most seconds between a trade and the fall that it caused. Usually 0.01.
+        trade_offset: Seconds to add to the trades' times: negative if their clock is late. Usually 0.
+        side_is_maker: Whether the trades' `side` is the resting order's, and not the aggressor's. Usually not.
+        quote_size_factor: What to multiply the quotes' sizes by, such as 100 for round lots. Usually 1.
+        trade_size_factor: What to multiply the trades' sizes by. Usually 1.
         max_gap: Seconds without a quote after which a new segment starts.
+
+    Returns:
+        The table of events, with what was skipped and the share of the traded volume that reached a queue.
 
     Raises:
         InputError: A file or an option is bad. The message names the file, the row and the fix.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("quotes.csv").write_text('''time,bid,ask,bid_size,ask_size
+        ... 2024-03-05 09:30:00.000,25.00,25.01,3,4
+        ... 2024-03-05 09:30:00.120,25.00,25.01,3,1''')
+        >>> _ = Path("trades.csv").write_text('''time,price,size
+        ... 2024-03-05 09:30:00.119,25.01,200''')
+        >>> events = read_events(["quotes.csv", "trades.csv"], timezone="America/New_York", quote_size_factor=100)
+        >>> events.table.select("ask_size", "ask_traded").rows()
+        [(400.0, 0.0), (100.0, 200.0)]
     """
     if hours is not None:
         parse_hours(hours)
@@ -62,73 +96,106 @@ def read_events(
         check_timezone(timezone)
     if time_unit not in (None, *TIME_UNITS):
         raise InputError(f"time_unit is {time_unit!r:.60}. Use one of {', '.join(TIME_UNITS)}.")
-    window, gap = _nanoseconds("trade_window", trade_window), _nanoseconds("max_gap", max_gap)
-    chosen = None if instrument is None else str(instrument).strip().upper()
-    options = Options(named_columns.check_columns(columns), chosen, timezone, time_unit)
+    if side_is_maker is not None and not isinstance(side_is_maker, bool | np.bool_):
+        raise InputError(f"side_is_maker is {side_is_maker!r:.60}. Give True or False.")
+    given: dict[str, Any] = {} if side_is_maker is None else {"side_is_maker": bool(side_is_maker)}
+    for name, seconds, least in (("trade_window", trade_window, 0), ("trade_offset", trade_offset, -_MAX_SECONDS)):
+        given |= {} if seconds is None else {name: _nanoseconds(name, seconds, least)}
+    for name, factor in (("quote_size_factor", quote_size_factor), ("trade_size_factor", trade_size_factor)):
+        given |= {} if factor is None else {name: _number(name, factor, 1e-9, 1e9, "a number")}
+    instrument, venue = (None if name is None else str(name).strip().upper() for name in (instrument, venue))
+    options = Options(named_columns.check_columns(columns), instrument, venue, hours, timezone, time_unit)
 
+    events = call_with_polars(_read, list_sources(paths), options, given, _nanoseconds("max_gap", max_gap))
+    for note in events.notes:
+        warnings.warn(note, ModelWarning, stacklevel=2)
+    return events
+
+
+def _number(name: str, value: float, least: float, most: float, what: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not least <= float(value) <= most:
+        raise InputError(f"{name} is {value!r:.60}. Give {what} from {least:,.10g} to {most:,.10g}.")
+    return float(value)
+
+
+def _nanoseconds(name: str, seconds: float, least: int = 0) -> int:
+    return round(_number(name, seconds, least, _MAX_SECONDS, "a number of seconds") * SECOND)
+
+
+def _read(inputs: list[Path | Content], options: Options, given: dict[str, Any], max_gap: int) -> Events:
     skipped: Counter[str] = Counter()
-    feeds, sources = _read_feeds(list_files(paths), options, skipped)
+    feeds, sources = _read_feeds(inputs, options, skipped)
     name = common_instrument(feeds)
-    rows = skipped["other_instruments"] + sum(feed.rows for feed in feeds)
+    rows = skipped["other_instruments"] + skipped["other_venues"] + sum(feed.rows for feed in feeds)
     for feed in feeds:
         skipped.update(feed.skipped)
-    feeds = pair_up(feeds, window, skipped)
-    clock = timezone or feeds[0].timezone
-
-    tables, segments = [], 0
+    keep_quoted_venue(feeds, skipped)
+    notes = _drop_empty_trades(feeds, skipped)
+    loose, feeds = LooseTrades(feeds), quoted_in_order(feeds)
+    assembly, clock = Assembly(loose, given, max_gap, skipped), options.timezone or feeds[0].timezone
     while feeds:
         feed = feeds.pop(0)  # frees each day's quotes as its events are built
-        assert feed.quotes and feed.trades
-        edges = window_edges(feed.quotes.time, hours or feed.hours, clock)
-        table = build_table(feed.quotes, feed.trades, edges, None if feed.sequenced else window, gap, skipped)
-        if table.height:
-            tables.append(table.with_columns(pl.col("segment") + segments))
-            segments += table["segment"][-1] + 1
+        assembly.add(feed, options.hours or feed.hours, clock)
+    skipped["trades_without_quotes"] += loose.unclaimed
+
     counts = {reason: count for reason, count in sorted(skipped.items()) if count}
-    if not tables:
+    if not assembly.tables:
         reasons = ", ".join(f"{count:,} {reason.replace('_', ' ')}" for reason, count in counts.items())
         raise InputError(
             f"{sources[0]} has no usable quote ({reasons}). Check the columns, and `hours`, which are in {clock} time."
         )
-    joined = pl.concat(tables, rechunk=True).with_columns(pl.col("time").cum_max())
-    return Events(joined, name, sources, rows, counts, clock)
+    table = pl.concat(assembly.tables, rechunk=True).with_columns(pl.col("time").cum_max())
+    return Events(table, name, sources, rows, counts, clock, assembly.matched_share, notes + assembly.notes)
 
 
-def _nanoseconds(name: str, seconds: float) -> int:
-    if isinstance(seconds, bool) or not isinstance(seconds, Real) or not 0 <= float(seconds) <= _MAX_SECONDS:
-        raise InputError(f"{name} is {seconds!r:.60}. Give a number of seconds from 0 to {_MAX_SECONDS:,}.")
-    return round(float(seconds) * SECOND)
+def _drop_empty_trades(feeds: list[Feed], skipped: Counter[str]) -> tuple[str, ...]:
+    """Some feeds mark things with a trade of size 0. Many of them mean that fractional sizes were cut off."""
+    notes = []
+    for feed in feeds:
+        if feed.trades and (empty := feed.trades.size == 0).any():
+            feed.trades = feed.trades.take(~empty)
+            skipped["zero_size_trades"] += int(empty.sum())
+            if empty.mean() > _MOST_EMPTY_TRADES and empty.sum() >= 10:
+                fix = "Check that their sizes were not rounded to whole numbers."
+                notes.append(f"{feed.label}: {empty.mean():.0%} of the trades have size 0, and were left out. {fix}")
+    return tuple(notes)
 
 
-def _read_feeds(files: list[Path], options: Options, skipped: Counter[str]) -> tuple[list[Feed], tuple[str, ...]]:
-    """Return the feeds of the chosen instrument, and the files that hold them."""
+def _read_feeds(
+    inputs: list[Path | Content], options: Options, skipped: Counter[str]
+) -> tuple[list[Feed], tuple[str, ...]]:
+    """Return the feeds of the chosen instrument and venue, and the names of the inputs that hold them."""
     feeds, lobster_files, others, sources = [], [], [], {}
-    with ThreadPoolExecutor(_FILES_AT_ONCE) as pool:
-        results = pool.map(lambda path: [_read_content(content, options) for content in unpack(path)], files)
-        for path, parts in zip(files, results, strict=True):
+    names = [source.label if isinstance(source, Content) else str(source) for source in inputs]
+    with ThreadPoolExecutor(min(_FILES_AT_ONCE, thread_count())) as pool:
+        results = pool.map(lambda source: [_read_content(content, options) for content in unpack(source)], inputs)
+        for name, parts in zip(names, results, strict=True):
             for part in parts:
                 if part is None:
                     skipped["empty_files"] += 1
-                elif isinstance(part, OtherInstruments):
-                    others += part.names
-                    skipped["other_instruments"] += part.rows
+                elif isinstance(part, NotChosen):
+                    others.append(part)
+                    skipped[f"other_{part.option}s"] += part.rows
                 else:
-                    sources[path] = str(path)
+                    sources[name] = name
                     lobster_files += [part] if isinstance(part, lobster.LobsterFile) else []
                     feeds += [part] if isinstance(part, Feed) else []
     if others and not sources:
-        raise InputError(f"instrument is {options.instrument!r}, but the files hold {list_names(others)}. Choose one.")
+        option = max(part.option for part in others)  # a venue is looked for once the instrument is found
+        held = list_names(name for part in others if part.option == option for name in part.names)
+        raise InputError(f"{option} is {getattr(options, option)!r}, but the files hold {held}. Choose one.")
     if not sources:
-        raise InputError(f"{files[0]} unpacks to nothing. Give a day that has data.")
-    return feeds + lobster.pair_files(lobster_files), tuple(sources.values())
+        raise InputError(f"{names[0]} unpacks to nothing. Give a day that has data.")
+    return feeds + lobster.pair_files(lobster_files), tuple(sources)
 
 
-def _read_content(content: Content, options: Options) -> Feed | lobster.LobsterFile | OtherInstruments | None:
-    if not content.data:
+def _read_content(content: Content, options: Options) -> Feed | lobster.LobsterFile | NotChosen | None:
+    if not content.data and content.frame is None:
         return None  # how Tardis delivers a day without data
     try:
         if content.data.startswith(b"DBN"):
-            return databento.read_dbn(content, options)
+            return databento.read_cells(dbn.decode(content), options)
+        lean.refuse_other_markets(content)
         given = set(map(plain_name, options.columns.values()))
         table = open_table(content, databento.KNOWN_NAMES | named_columns.KNOWN_NAMES | given)
         if given & set(table.header):
@@ -139,5 +206,5 @@ def _read_content(content: Content, options: Options) -> Feed | lobster.LobsterF
             or lobster.read_file(content, table, options)
             or named_columns.read_table(content, table, options)
         )
-    except OtherInstruments as others:
+    except NotChosen as others:
         return others.with_traceback(None)

@@ -4,17 +4,18 @@
 
 Each trade is set against the falls within `window` of it, nearest first, and no fall is used twice. A queue that
 trades have emptied also takes what is left of them, at its price or through it: that much would have gone on to an
-order at the back. The part of a fall that no trade explains is a cancellation. In a feed that has trades and quotes
-in one sequence the window is the trade's own instant, from its own row on.
+order at the back. The part of a fall that no trade explains is a cancellation. With a window of 0, a trade looks only
+at its own instant and `span`, from its own row on.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from lobenv.data.reading.feed import BUY, SELL, Trades
-from lobenv.support.compiling import compiled
+from lobenv.data.reading.feed import BUY, IMPLIED, SELL, Quotes, Trades
+from lobenv.support.compiling import compiled, kernel
 
+USUAL_WINDOW = 10**7  # nanoseconds
 # Keeps the pass linear where a coarse clock puts thousands of updates at one instant.
 _MAX_CANDIDATES = 1000
 # Fractional sizes do not subtract exactly.
@@ -38,33 +39,39 @@ class Updates(NamedTuple):
     starts: np.ndarray
 
 
-def credit_trades(
-    updates: Updates,
-    bid: tuple[np.ndarray, np.ndarray],
-    ask: tuple[np.ndarray, np.ndarray],
-    trades: Trades,
-    window: int,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the size traded at the bid and at the ask in each update, and whether each trade reached a queue.
+def untraded_queues(quotes: Quotes, size_factor: float = 1.0) -> tuple[Queue, Queue]:
+    """The bids and the asks, with no trade credited yet."""
+    bid_size, ask_size = (
+        size if size_factor == 1 else size * size_factor for size in (quotes.bid_size, quotes.ask_size)
+    )
+    rows = len(quotes.time)
+    return Queue(quotes.bid, bid_size, np.zeros(rows), SELL), Queue(quotes.ask, ask_size, np.zeros(rows), BUY)
 
-    `bid` and `ask` are prices and sizes. `trades.row` is the first update that is not before the trade.
+
+def credit_trades(updates: Updates, queues: tuple[Queue, Queue], trades: Trades, window: int) -> np.ndarray:
+    """Add the trades to the queues' `traded`, and return how much of each trade reached no queue.
+
+    `trades.row` is the first update that is not before the trade.
     """
-    bids, asks = Queue(*bid, np.zeros(len(updates.time)), SELL), Queue(*ask, np.zeros(len(updates.time)), BUY)
     # Fresh copies give the kernel one signature, whichever reader the trades came from.
-    reached = _credit(updates, bids, asks, Trades._make(np.array(column) for column in trades), window)
-    return bids.traded, asks.traded, reached
+    trades = Trades._make(np.array(column) for column in trades)
+    if window > USUAL_WINDOW:
+        # Time then says little about which fall is a trade's own, so a fall of just its size goes first.
+        _credit(updates, *queues, trades, window, True)
+    _credit(updates, *queues, trades, window, False)
+    return trades.size
 
 
 @compiled
-def _credit(updates: Updates, bids: Queue, asks: Queue, trades: Trades, window: int) -> np.ndarray:
-    reached = np.zeros(len(trades.time), np.bool_)
+def _credit(updates: Updates, bids: Queue, asks: Queue, trades: Trades, window: int, whole_only: bool) -> None:
+    """Leave in `trades.size` what is not credited."""
     for trade in range(len(trades.time)):
         time, price, side, left = trades.time[trade], trades.price[trade], trades.side[trade], trades.size[trade]
         later = trades.row[trade]
         earlier = later - 1 if window > 0 else -1
         emptied_row, emptied_side = -1, 0
         for _ in range(_MAX_CANDIDATES):
-            wait = max(updates.since[later] - time, 0) if later < len(updates.time) else window + 1
+            wait = max(updates.since[later] - time - trades.span[trade], 0) if later < len(updates.time) else window + 1
             lag = time - updates.time[earlier] if earlier >= 0 else window + 1
             if left <= 0 or min(wait, lag) > window:
                 break
@@ -75,21 +82,27 @@ def _credit(updates: Updates, bids: Queue, asks: Queue, trades: Trades, window: 
             if updates.starts[row]:
                 continue
             for queue in (bids, asks):
-                if side == -queue.aggressor:
+                if side == -queue.aggressor or (whole_only and not same_size(fall_at(queue, row), left)):
                     continue
-                taken = _take(queue, row, left) if price == queue.price[row - 1] else 0.0
-                if taken > 0:
-                    left, side, reached[trade] = left - taken, queue.aggressor, True
+                if price == queue.price[row - 1] and not (whole_only and queue.traded[row] > 0):
+                    taken = _take(queue, row, left)
+                    if taken > 0:
+                        left, side = left - taken, queue.aggressor
                 if emptied_row < 0 and _sweeps(queue, row, price):
                     emptied_row, emptied_side = row, queue.aggressor
-        if left > 0 and emptied_row >= 0 and side != -emptied_side:
+        if left > 0 and emptied_row >= 0 and side != -emptied_side and not whole_only and trades.side[trade] != IMPLIED:
             (asks if emptied_side == BUY else bids).traded[emptied_row] += left
-            reached[trade] = True
-    return reached
+            left = 0.0
+        trades.size[trade] = left
 
 
-@compiled
-def _fall(queue: Queue, row: int) -> float:
+@kernel
+def same_size(fall: float, size: float) -> bool:
+    return abs(fall - size) <= 1e-6 * size
+
+
+@kernel
+def fall_at(queue: Queue, row: int) -> float:
     """Return how much the queue that was best before `row` is seen to lose."""
     retreat = (queue.price[row] - queue.price[row - 1]) * queue.aggressor
     if retreat < 0:
@@ -97,17 +110,17 @@ def _fall(queue: Queue, row: int) -> float:
     return queue.size[row - 1] if retreat > 0 else queue.size[row - 1] - queue.size[row]
 
 
-@compiled
+@kernel
 def _sweeps(queue: Queue, row: int, price: float) -> bool:
     """Say whether trades took the whole queue at `row`, and `price` is from its price to the next."""
     before, after = queue.price[row - 1], queue.price[row]
     return queue.traded[row] >= queue.size[row - 1] and min(before, after) <= price <= max(before, after)
 
 
-@compiled
+@kernel
 def _take(queue: Queue, row: int, size: float) -> float:
     """Credit as much of `size` as the fall at `row` has room for, and return it."""
-    before, fall = queue.size[row - 1], _fall(queue, row)
+    before, fall = queue.size[row - 1], fall_at(queue, row)
     room, slack = fall - queue.traded[row], _ROUNDING * before
     if room <= slack:
         return 0.0

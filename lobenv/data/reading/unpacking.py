@@ -1,4 +1,4 @@
-"""From the paths that a user gives to the bytes of each data file."""
+"""From the paths and data frames that a user gives to the contents of each."""
 
 import bz2
 import gzip
@@ -6,17 +6,25 @@ import io
 import lzma
 import os
 import re
+import sys
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path, PurePath
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
+import polars as pl
 import zstandard
 
 from lobenv.support.errors import InputError
 from lobenv.support.files import PathLike
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Source: TypeAlias = "PathLike | pl.DataFrame | pl.LazyFrame | pd.DataFrame"
+Sources: TypeAlias = "Source | Iterable[Source]"
 
 MAX_BYTES = 8 * 2**30
 _MAX_NESTING = 3
@@ -31,23 +39,33 @@ _DAMAGE = (
 
 @dataclass(frozen=True)
 class Content:
-    """One file, unpacked. `name` differs from the path's where the file came out of a zip."""
+    """One file, unpacked, or else a data `frame`. `name` differs from the path's where the file came out of a zip."""
 
     path: Path
     name: str
     data: bytes
+    frame: Any = None
 
     @property
     def label(self) -> str:
         return str(self.path) if self.name == self.path.name else f"{self.path} ({self.name})"
 
 
-def list_files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
-    """Expand folders to the data files under them, and name each file once."""
-    files: dict[str, Path] = {}
-    for given in paths if isinstance(paths, Iterable) and not isinstance(paths, str | bytes) else [paths]:
+def list_sources(paths: Any) -> list[Path | Content]:
+    """Expand folders to the data files under them, and name each file once. A data frame needs no unpacking."""
+    files: dict[str, Path | Content] = {}
+    if isinstance(paths, Mapping):
+        paths = paths.values()
+    several = isinstance(paths, Iterable) and not isinstance(paths, str | bytes) and not _is_frame(paths)
+    for number, given in enumerate(paths if several else [paths], 1):
+        if _is_frame(given):
+            name = f"data frame {number}"
+            files[name] = Content(Path(name), name, b"", given)
+            continue
         if not isinstance(given, str | os.PathLike):
-            raise InputError(f"paths holds {given!r:.60}, which is not a path. Give files or folders.")
+            raise InputError(
+                f"paths holds {given!r:.60}, which is not a path. Give files, folders, or pandas or Polars data frames."
+            )
         path = Path(given).expanduser()
         found = [path]
         if os.path.isdir(path):
@@ -60,8 +78,10 @@ def list_files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
     return list(files.values())
 
 
-def unpack(path: Path) -> list[Content]:
+def unpack(path: Path | Content) -> list[Content]:
     """Read a file, and undo whatever compression its first bytes show."""
+    if isinstance(path, Content):
+        return [path]
     try:
         with open(path, "rb") as file:
             data = _read_within_limit(file, path)
@@ -75,6 +95,13 @@ def unpack(path: Path) -> list[Content]:
         raise
     except _DAMAGE as error:
         raise InputError(f"{path} is cut short or damaged ({error}). Download it again.") from None
+
+
+def _is_frame(source: Any) -> bool:
+    pandas = sys.modules.get("pandas")  # whoever has one of its frames has imported it
+    return isinstance(source, pl.DataFrame | pl.LazyFrame) or (
+        pandas is not None and isinstance(source, pandas.DataFrame)
+    )
 
 
 def _is_data(path: PurePath) -> bool:
@@ -136,4 +163,6 @@ def _read_within_limit(file: io.BufferedIOBase, path: Path) -> bytes:
 
 def _check_size(size: int, path: Path) -> None:
     if size > MAX_BYTES:
-        raise InputError(f"{path} unpacks to more than the limit of {MAX_BYTES // 2**30} GiB. Split it by day.")
+        raise InputError(
+            f"{path} unpacks to more than the limit of {MAX_BYTES // 2**30} GiB. Split it by day or by instrument."
+        )

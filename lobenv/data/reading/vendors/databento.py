@@ -1,4 +1,4 @@
-"""Databento MBP-1 and MBP-10, as CSV, Parquet or DBN: one stream of trades and book updates."""
+"""Databento MBP-1 and MBP-10: one stream of trades and book updates."""
 
 from collections import Counter
 
@@ -7,9 +7,21 @@ import numpy as np
 import polars as pl
 
 from lobenv.data.reading.cells import SECOND, Cells
-from lobenv.data.reading.feed import BUY, SELL, UNKNOWN, Feed, Options, Quotes, Status, Trades, keep_one_instrument
+from lobenv.data.reading.feed import (
+    BUY,
+    IMPLIED,
+    SELL,
+    UNKNOWN,
+    Feed,
+    Link,
+    Options,
+    Quotes,
+    Status,
+    Trades,
+    keep_chosen,
+)
 from lobenv.data.reading.raw_table import RawTable, plain_name
-from lobenv.data.reading.unpacking import Content
+from lobenv.data.reading.times import DAY, read_times
 from lobenv.support.errors import InputError
 
 _VENDOR_ORDER = (
@@ -18,17 +30,17 @@ _VENDOR_ORDER = (
 )
 _BOOK = ("bid_px_00", "ask_px_00", "bid_sz_00", "ask_sz_00")
 _REQUIRED = ("ts_event", "action", "side", "price", "size", *_BOOK)
-_OPTIONAL = ("flags", "instrument_id", "publisher_id", "symbol")
+_OPTIONAL = ("flags", "instrument_id", "publisher_id", "symbol", "ts_recv")
 KNOWN_NAMES = frozenset(map(plain_name, _VENDOR_ORDER))
 
 _WIDTHS = (19, 73)  # MBP-1 and MBP-10, without the symbol
 _IS_TRADE = {"T": 1, "A": 0, "C": 0, "M": 0, "R": 0, "F": 0, "N": 0}
 _AGGRESSORS = {"B": BUY, "A": SELL, "N": UNKNOWN}
-_SNAPSHOT_FLAG, _BAD_BOOK_FLAG = 32, 4
+_LAST_FLAG, _TOP_OF_BOOK_FLAG, _SNAPSHOT_FLAG, _BAD_BOOK_FLAG = 128, 64, 32, 4
+_CME = 1  # a publisher
 _PRICE_UNITS = 10**9
 _LEAST_RAW_PRICE = 10**7  # one cent; as a decimal price it would be ten million
 _CLOCK_TOLERANCE = 60 * SECOND
-_DBN_PREFIX = 8  # "DBN", the version, and the length of the metadata
 
 
 def read_table(table: RawTable, options: Options) -> Feed | None:
@@ -42,65 +54,20 @@ def read_table(table: RawTable, options: Options) -> Feed | None:
     if missing := [name for name in _REQUIRED if plain_name(name) not in header]:
         raise InputError(f"{table.label} has no column {', '.join(missing)}. Use Databento's schema mbp-1 or mbp-10.")
     positions = {name: header.index(plain_name(name)) for name in _REQUIRED + _OPTIONAL if plain_name(name) in header}
-    return _feed(Cells.load(table, positions, words=("action", "side", "symbol"), exact="ts_event"), options)
+    cells = Cells.load(table, positions, words=("action", "side", "symbol"), exact=("ts_event", "ts_recv"))
+    return read_cells(cells, options)
 
 
-def read_dbn(content: Content, options: Options) -> Feed:
-    """Decode a DBN file. The vendor's library reads the metadata and lays out the records."""
-    label, data = content.label, content.data
-    start = _DBN_PREFIX + int.from_bytes(data[4:_DBN_PREFIX], "little")
-    try:
-        if start > len(data):
-            raise ValueError("its metadata has no end")
-        metadata = databento_dbn.Metadata.decode(data[:start])
-        symbols = [
-            (interval["symbol"], interval["start_date"], interval["end_date"], symbol)
-            for symbol, intervals in metadata.mappings.items()
-            for interval in intervals
-        ]
-    except (databento_dbn.DBNError, ValueError) as error:
-        raise InputError(f"{label} is cut short or damaged ({error}). Download it again.") from None
-    kind = {"mbp-1": databento_dbn.MBP1Msg, "mbp-10": databento_dbn.MBP10Msg}.get(str(metadata.schema))
-    if kind is None:
-        raise InputError(f"{label} has the schema {metadata.schema}. Download mbp-1 or mbp-10.")
-
-    layout = np.dtype(kind._dtypes + [("ts_out", "u8")] * metadata.ts_out)  # type: ignore[attr-defined]
-    count, rest = divmod(len(data) - start, layout.itemsize)
-    records: np.ndarray = np.frombuffer(data, layout, count, start)
-    foreign = np.flatnonzero(records["length"].astype(np.int64) * 4 != layout.itemsize)
-    if foreign.size:
-        raise InputError(f"{label}, row {foreign[0] + 1}: not a record of {metadata.schema}. Download the file again.")
-    if rest or not count:
-        raise InputError(f"{label}, row {count + 1}: the file is cut short. Download it again.")
-
-    frame = pl.DataFrame(
-        {name: records[name].copy() for name in (*_REQUIRED, *_OPTIONAL, "ts_recv") if name in (layout.names or ())}
-        | {name: _letters(records[name]) for name in ("action", "side")}
-    )
-    # A parent symbol such as ES.FUT names many instruments, which only their numbers tell apart.
-    if symbols and str(metadata.stype_in) != "parent":
-        frame = frame.with_columns(symbol=_symbols(frame, symbols))
-    return _feed(Cells(label, np.arange(1, count + 1), frame.to_dict()), options)
-
-
-def _letters(codes: np.ndarray) -> pl.Series:
-    return pl.Series([chr(code) for code in range(256)]).gather(codes.view(np.uint8).astype(np.uint32))
-
-
-def _symbols(frame: pl.DataFrame, symbols: list[tuple]) -> pl.Series:
-    """Look up each record's symbol: an instrument's number holds for a span of days."""
-    spans = pl.DataFrame(symbols, schema=["number", "start", "end", "symbol"], orient="row")
-    day = (pl.col("ts_recv") // (86_400 * SECOND)).cast(pl.Int32).cast(pl.Date)
-    keys = frame.select(number=pl.col("instrument_id").cast(pl.String), day=day)
-    named = keys.unique().join(spans, on="number").filter(pl.col("day").is_between("start", "end", closed="left"))
-    found = keys.join(named.unique(["number", "day"]), on=["number", "day"], how="left", maintain_order="left")
-    return found.select(pl.coalesce("symbol", "number")).to_series()
-
-
-def _feed(cells: Cells, options: Options) -> Feed:
+def read_cells(cells: Cells, options: Options) -> Feed:
+    """Read records that have the vendor's names for their fields."""
     rows = len(cells)
     instrument = _choose_instrument(cells, options)
     is_trade = cells.choices("action", _IS_TRADE).astype(bool)
+    if is_trade.all():
+        raise InputError(
+            f"{cells.label} holds trades only, as the schema tbbo does. That is not supported, because it does not "
+            "show what happens to the queues between trades. Use mbp-1 or mbp-10, with all of their rows."
+        )
     flags = np.zeros(len(cells), np.uint8)
     if "flags" in cells:
         cells.require(np.isin(cells.numbers("flags"), np.arange(256)), "flags", "not one of 0 to 255")
@@ -110,25 +77,48 @@ def _feed(cells: Cells, options: Options) -> Feed:
     if "instrument_id" in cells:
         status[1:][np.diff(cells.numbers("instrument_id")) != 0] = Status.SNAPSHOT  # a continuous symbol rolls
     status[(flags & _BAD_BOOK_FLAG) > 0] = Status.SUSPECT
-
-    # A snapshot bears the time of the last update, which can be long before the file starts.
-    stamps = cells.times("ts_event", "ns", "UTC")
-    time = np.maximum.accumulate(np.maximum(stamps, stamps[snapshot.argmin()] * snapshot))
-    cells.require(snapshot | (time - stamps <= _CLOCK_TOLERANCE), "ts_event", "earlier than in the rows above")
+    time = _times(cells, snapshot)
 
     price, bid, ask = _prices(cells)
     cells.require(~(is_trade & np.isnan(price)), "price", "but a trade needs one")
     bid_size, ask_size = (cells.sizes(name, optional=True) for name in ("bid_sz_00", "ask_sz_00"))
-    trades = Trades(time, price, cells.sizes("size"), cells.choices("side", _AGGRESSORS), np.arange(len(time)))
-    return Feed(
-        cells.label,
-        instrument,
-        Quotes.of_one_venue(time, bid, ask, bid_size, ask_size, status=status),
-        trades.take(is_trade),
-        sequenced=True,
-        rows=rows,
-        skipped=Counter(other_instruments=rows - len(cells)),
-    )
+    on_cme = "publisher_id" in cells and cells.numbers("publisher_id")[0] == _CME
+    # Except on CME, one event of the matching engine can have several times. It runs to the record flagged as last.
+    ends = np.minimum.accumulate(np.where(flags & _LAST_FLAG, time, time[-1])[::-1])[::-1]
+    span = (ends - time) * bool(not on_cme and (flags & _LAST_FLAG).any())
+    side = cells.choices("side", _AGGRESSORS)
+    trades = Trades(time, price, cells.sizes("size"), side, np.arange(len(time)), span).take(is_trade)
+
+    link = Link.MERGED if (flags & _TOP_OF_BOOK_FLAG).any() else Link.STREAM
+    feed = Feed(cells.label, instrument, link=link, rows=rows, skipped=Counter(other_instruments=rows - len(cells)))
+    feed.quotes = Quotes.of_one_venue(time, bid, ask, bid_size, ask_size, status=status)
+    # Where a venue names aggressors, a trade with none met hidden size or an auction; on CME, often an implied order.
+    sideless = trades.side == UNKNOWN
+    if link is Link.STREAM and not sideless.all():
+        if on_cme:
+            trades.side[sideless] = IMPLIED
+        else:
+            trades, feed.skipped["hidden_trades"] = trades.take(~sideless), int(sideless.sum())
+    feed.trades = trades
+    return feed
+
+
+def _times(cells: Cells, snapshot: np.ndarray) -> np.ndarray:
+    """The matching engine's times, in order. Only the times of receipt are sure to be."""
+    stamps = read_times(cells, "ts_event", "ns", "UTC")
+    steps = np.diff(stamps[~snapshot])
+    if "ts_recv" in cells and ((steps < -SECOND) | (steps > _CLOCK_TOLERANCE)).any():
+        # Some venues stamp a record with the time at which its order was first entered.
+        received = read_times(cells, "ts_recv", "ns", "UTC")
+        delay = received - stamps
+        usual = int(np.quantile(delay[~snapshot], 0.5, method="lower"))
+        stale = (delay > usual + np.where(stamps < np.maximum.accumulate(stamps), SECOND, _CLOCK_TOLERANCE)) & ~snapshot
+        next_sound = np.minimum.accumulate(np.where(stale | snapshot, np.iinfo(np.int64).max, stamps)[::-1])[::-1]
+        stamps = np.where(stale, np.minimum(received - usual, next_sound), stamps)
+    # A snapshot bears the time of the last update, which can be long before the file starts.
+    time = np.maximum.accumulate(np.maximum(stamps, stamps[snapshot.argmin()] * snapshot))
+    cells.require(snapshot | (time - stamps <= _CLOCK_TOLERANCE), "ts_event", "earlier than in the rows above")
+    return time
 
 
 def _choose_instrument(cells: Cells, options: Options) -> str:
@@ -137,14 +127,31 @@ def _choose_instrument(cells: Cells, options: Options) -> str:
     def whole(name: str) -> pl.Series:
         return pl.Series(cells.numbers(name)).cast(pl.Int64, strict=False).cast(pl.String).fill_null("")
 
-    names = [whole("instrument_id")] if "instrument_id" in cells else []
-    if "symbol" in cells and (symbols := cells.words("symbol")).str.len_bytes().max():
-        names.insert(0, symbols)
+    if options.venue not in (None, "ALL") and "publisher_id" in cells:
+        keep_chosen(cells, "venue", options.venue, whole("publisher_id"))
+    names = [cells.words(name) for name in ("symbol", "requested") if name in cells]
+    names = [symbols for symbols in names if symbols.str.len_bytes().max()]
+    if len(names) == 2 and names[1].str.contains(r"\.[CNV]\.\d+$").all():
+        names.reverse()  # a continuous symbol stays the same when its contract changes
+    if "instrument_id" in cells:
+        several = names and np.ptp(cells.numbers("instrument_id")) > 0 and _names_several(cells, names[0])
+        names.insert(0 if several else len(names), whole("instrument_id"))
     if not names:
         return ""
     if "publisher_id" in cells and np.ptp(cells.numbers("publisher_id")) > 0:
         names = [name + "@" + whole("publisher_id") for name in names] + names
-    return keep_one_instrument(cells, names[0], options, *names[1:])
+    return keep_chosen(cells, "instrument", options.instrument, *names)
+
+
+def _names_several(cells: Cells, symbols: pl.Series) -> bool:
+    """Say whether a symbol stands for several instruments at once, as the parent symbol ES.FUT does."""
+    frame = pl.DataFrame({"symbol": symbols, "number": cells.numbers("instrument_id")})
+    frame = frame.with_columns(
+        day=read_times(cells, "ts_event", "ns", "UTC") // DAY,
+        venue=cells.numbers("publisher_id") if "publisher_id" in cells else 0,
+    )
+    returns = pl.col("number").rle_id().max() >= pl.col("number").n_unique()
+    return bool(frame.group_by("symbol", "day", "venue").agg(returns)["number"].any())
 
 
 def _prices(cells: Cells) -> list[np.ndarray]:

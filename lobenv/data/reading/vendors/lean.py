@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 
-from lobenv.data.reading.cells import SECOND, TIME_UNITS, Cells
+from lobenv.data.reading.cells import SECOND, Cells
 from lobenv.data.reading.feed import (
     NEW_YORK,
-    UNKNOWN,
+    REGULAR_HOURS,
     Feed,
     Options,
     Quotes,
@@ -20,35 +20,61 @@ from lobenv.data.reading.feed import (
     new_york_times,
 )
 from lobenv.data.reading.raw_table import RawTable, is_number_like
+from lobenv.data.reading.times import TIME_UNITS
 from lobenv.data.reading.unpacking import Content
 from lobenv.support.errors import InputError
 
 _QUOTE_COLUMNS = {"time": 0, "bid": 1, "bid_size": 2, "ask": 3, "ask_size": 4, "exchange": 5, "suspicious": 7}
 _TRADE_COLUMNS = {"time": 0, "price": 1, "size": 2, "exchange": 3, "condition": 4, "suspicious": 5}
 _NAME = re.compile(r"(\d{8})_(?:(.+)_)?(?:quote|trade)", re.IGNORECASE)
+# Futures and options add an expiry to the name, and bars have their length in it.
+_OTHER_NAME = re.compile(
+    r"\d{8}_.+_(tick_(quote|trade|openinterest)_(\d{6}|american|european)|(second|minute)_(quote|trade|openinterest))",
+    re.IGNORECASE,
+)
+_UNSUPPORTED = (
+    "Of Lean's layouts only equity ticks are supported, and not futures, options, forex, crypto or bars. Convert the "
+    "data to a table of quotes and a table of trades, each with a header."
+)
 _PRICE_UNITS = 10_000
 _OFF_EXCHANGE = "D"
-_REGULAR_HOURS = "09:30-16:00"
 # Bits of a sale condition, from Common/Data/Auxiliary/TradeConditionFlags.cs in Lean's source.
 _AUCTION = sum(1 << bit for bit in (6, 7, 8, 21, 24, 26))  # opening, closing, reopening, cross, official close and open
 _OFF_BOOK = sum(1 << bit for bit in (1, 2, 3, 9, 18, 20, 22, 25))  # special settlement, or not priced by the quotes
 
 
+def refuse_other_markets(content: Content) -> None:
+    if _OTHER_NAME.match(content.name) and content.data[:1].isdigit():
+        raise InputError(f"{content.label} is not a file of equity ticks. {_UNSUPPORTED}")
+
+
 def read_table(content: Content, table: RawTable, options: Options) -> Feed | None:
     """Read the table if its shape is Lean's."""
-    columns = {8: _QUOTE_COLUMNS, 6: _TRADE_COLUMNS}.get(len(table.first))
-    if columns is None or (table.header and table.header[-1] != "suspicious"):
-        return None
-    exchange, suspicious = table.first[columns["exchange"]], table.first[-1]
-    if is_number_like(exchange) or not re.fullmatch(r"[01]([.,]0*)?", suspicious):
+    if table.header and table.header[-1] != "suspicious":
         return None
     named = _NAME.search(content.name) or _NAME.search(content.path.name)
+    columns = {8: _QUOTE_COLUMNS, 6: _TRADE_COLUMNS}.get(len(table.first), {})
+    if (
+        not columns
+        or is_number_like(table.first[columns["exchange"]])
+        or not re.fullmatch(r"[01]([.,]0*)?", table.first[-1])
+    ):
+        if named and not table.header and re.fullmatch(r"\d{1,8}(\.\d+)?", table.first[0]):
+            raise InputError(
+                f"{table.label} is named like Lean's files, but does not hold equity ticks. {_UNSUPPORTED}"
+            )
+        return None
     if named is None:
         raise InputError(f"{table.label} has Lean's layout but no date in its name. Name it like 20131007_quote.zip.")
     ticker = check_instrument(named[2] or "", options, len(table.lines))
     cells = Cells.load(table, columns, words=("exchange", "condition"))
+    # Lean's other markets have the same columns, but with decimal prices, empty cells and times in UTC.
+    for name in columns.keys() & {"bid", "ask", "price"}:
+        prices = cells.numbers(name, optional=True)[:1000]
+        if np.mean(prices != np.rint(prices)) > 0.1:
+            raise InputError(f"{table.label} has decimal or empty prices, unlike Lean's equity ticks. {_UNSUPPORTED}")
     time = in_order(cells, new_york_times(cells, date_in_name(table.label, named[1]), TIME_UNITS["ms"]), SECOND)
-    feed = Feed(table.label, ticker, timezone=NEW_YORK, hours=_REGULAR_HOURS, rows=len(cells))
+    feed = Feed(table.label, ticker, timezone=NEW_YORK, consolidated=True, hours=REGULAR_HOURS, rows=len(cells))
     suspect = cells.numbers("suspicious") != 0
     if columns is _QUOTE_COLUMNS:
         feed.quotes = _quotes(cells, time, suspect)
@@ -62,8 +88,7 @@ def read_table(content: Content, table: RawTable, options: Options) -> Feed | No
         "auction_trades": condition.to_numpy() & _AUCTION != 0,
         "off_book_trades": condition.to_numpy() & _OFF_BOOK != 0,
     }
-    price, side = cells.numbers("price") / _PRICE_UNITS, np.full(len(time), UNKNOWN, np.int8)
-    trades = Trades(time, price, cells.sizes("size"), side, np.zeros_like(time))
+    trades = Trades.of(time, cells.numbers("price") / _PRICE_UNITS, cells.sizes("size"))
     feed.trades = trades.take(leave_out(len(time), marks, feed.skipped))
     return feed
 

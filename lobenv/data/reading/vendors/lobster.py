@@ -11,6 +11,7 @@ from lobenv.data.reading.cells import SECOND, Cells
 from lobenv.data.reading.feed import (
     NEW_YORK,
     Feed,
+    Link,
     Options,
     Quotes,
     Status,
@@ -92,7 +93,8 @@ def _looks_like_message(row: tuple[str, ...]) -> bool:
 def _looks_like_book(table: RawTable, name: str) -> bool:
     if table.header and re.search("time|date|^ts", " ".join(table.header)):
         return False
-    return "orderbook" in name or (not table.header and all(map(is_number_like, table.first)))
+    numbered_levels = bool(table.header) and re.fullmatch(r"ask(price)?1 asksize1", " ".join(table.header[:2]))
+    return "orderbook" in name or bool(numbered_levels) or (not table.header and all(map(is_number_like, table.first)))
 
 
 def _join(messages: Cells, book: Cells, ticker: str, day: date) -> Feed:
@@ -132,8 +134,8 @@ def _join(messages: Cells, book: Cells, ticker: str, day: date) -> Feed:
         messages.label,
         ticker,
         Quotes.of_one_venue(time, bid, ask, bid_size, ask_size, status=status),
-        Trades(time[rows], price[rows] / _PRICE_UNITS, size[rows], -direction[rows].astype(np.int8), rows),
-        sequenced=True,
+        Trades.of(time[rows], price[rows] / _PRICE_UNITS, size[rows], side=-direction[rows].astype(np.int8), row=rows),
+        link=Link.EXACT,
         timezone=NEW_YORK,
         rows=len(time),
         skipped=Counter(hidden_trades=int((kind == _HIDDEN).sum()), auction_trades=int((kind == _CROSS).sum())),

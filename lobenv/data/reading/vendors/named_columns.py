@@ -1,15 +1,17 @@
-"""Any quotes file or trades file, read by the names of its columns. Tardis's and Binance's are known."""
+"""Any table of quotes or of trades, read by the names of its columns. Those of several vendors are known."""
 
 import difflib
 import re
-from collections import Counter
 from collections.abc import Mapping
 
 import numpy as np
+import polars as pl
 
 from lobenv.data.reading.cells import Cells
 from lobenv.data.reading.feed import (
     BUY,
+    NEW_YORK,
+    REGULAR_HOURS,
     SELL,
     UNKNOWN,
     Feed,
@@ -17,34 +19,62 @@ from lobenv.data.reading.feed import (
     Quotes,
     Trades,
     check_instrument,
-    keep_one_instrument,
+    keep_chosen,
+    leave_out,
 )
 from lobenv.data.reading.raw_table import RawTable, is_number_like, plain_name
+from lobenv.data.reading.times import read_times
 from lobenv.data.reading.unpacking import Content
+from lobenv.data.reading.vendors import us_tape
 from lobenv.support.errors import InputError
 
 # Each field's usual names, best first.
 _NAMES = {
-    "time": ("timestamp", "transaction_time", "transact_time", "time", "datetime"),
-    "bid": ("bid_price", "best_bid_price", "bid"),
-    "ask": ("ask_price", "best_ask_price", "ask"),
-    "bid_size": ("bid_amount", "best_bid_qty", "bid_size", "bid_qty"),
-    "ask_size": ("ask_amount", "best_ask_qty", "ask_size", "ask_qty"),
-    "sequence": ("update_id",),
+    "time": ("timestamp", "transaction_time", "transact_time", "time", "datetime", "sip_timestamp", "time_m"),
+    "date": ("date",),
+    "bid": ("bid_price", "best_bid_price", "best_bid", "bid"),
+    "ask": ("ask_price", "best_ask_price", "best_ask", "ask", "ofr"),
+    "bid_size": ("bid_amount", "best_bid_qty", "best_bidsizeshares", "best_bidsiz", "bid_size", "bid_qty", "bidsiz"),
+    "ask_size": (
+        *("ask_amount", "best_ask_qty", "best_asksizeshares", "best_asksiz"),
+        *("ask_size", "ask_qty", "asksiz", "ofrsiz"),
+    ),
+    "sequence": ("update_id", "sequence_number"),
     "trade_time": (),
     "price": ("price",),
     "size": ("amount", "qty", "quantity", "size"),
     "side": ("side",),
     "buyer_is_maker": ("is_buyer_maker",),
-    "instrument": ("symbol", "instrument", "ticker"),
+    "trade_id": ("trade_id", "agg_trade_id", "id", "tr_id"),
+    "instrument": ("symbol", "instrument", "ticker", "sym_root"),
+    "venue": ("exchange", "venue", "ex"),
+}
+# Fields that only some vendors have, under their own names.
+_VENDOR_NAMES = {
+    "nanoseconds": ("time_m_nano",),
+    "suffix": ("sym_suffix",),
+    "bid_venue": ("bid_exchange", "best_bidex"),
+    "ask_venue": ("ask_exchange", "best_askex"),
+    "first_fill": ("first_trade_id",),
+    "last_fill": ("last_trade_id",),
+    "condition": ("conditions", "tr_scond"),
+    "correction": ("correction", "tr_corr"),
 }
 KNOWN_NAMES = frozenset(plain_name(name) for names in _NAMES.values() for name in names)
 _QUOTE_FIELDS = ("time", "bid", "ask", "bid_size", "ask_size")
 _TRADE_FIELDS = ("time", "price", "size")
-_WORDS = ("side", "buyer_is_maker", "instrument")
+_SHARED_OPTIONAL = ("date", "nanoseconds", "instrument", "suffix", "venue")
+_QUOTE_OPTIONAL = ("sequence", "bid_venue", "ask_venue")
+_TRADE_OPTIONAL = ("side", "buyer_is_maker", "trade_id", "first_fill", "last_fill", "condition", "correction")
+_WORDS = (
+    *("date", "instrument", "suffix", "venue", "bid_venue", "ask_venue"),
+    *("side", "buyer_is_maker", "trade_id", "first_fill", "last_fill", "condition", "correction"),
+)
+_AGGREGATE_SPAN = 10**8  # a row of Binance's aggTrades sums the fills of up to 100 ms, under the first one's time
+_LEAST_REPEATS = 10
 _AGGRESSORS = (
-    dict.fromkeys(("BUY", "B", "1", "1.0"), BUY)
-    | dict.fromkeys(("SELL", "S", "-1", "-1.0"), SELL)
+    dict.fromkeys(("BUY", "B", "BID", "1", "1.0"), BUY)
+    | dict.fromkeys(("SELL", "S", "A", "ASK", "-1", "-1.0"), SELL)
     | dict.fromkeys(("UNKNOWN", "N", ""), UNKNOWN)
 )
 _BUYER_IS_MAKER = {"TRUE": SELL, "1": SELL, "FALSE": BUY, "0": BUY}
@@ -76,30 +106,86 @@ def check_columns(columns: Mapping[str, str] | None) -> dict[str, str]:
 
 def read_table(content: Content, table: RawTable, options: Options) -> Feed:
     """Read a table of quotes or of trades, or say which columns it lacks."""
+    codes = us_tape.codes_for(table.header)
     positions = _find_columns(table, options.columns)
-    cells = Cells.load(table, positions, words=_WORDS, exact="time")
-    rows = len(cells)
-    if "instrument" in cells:
-        instrument = keep_one_instrument(cells, cells.words("instrument"), options)
-    else:
-        named = _BINANCE_NAME.match(content.name)
-        instrument = check_instrument(named[1] if named else "", options, rows)
-    feed = Feed(table.label, instrument, rows=rows, skipped=Counter(other_instruments=rows - len(cells)))
+    cells = Cells.load(table, positions, words=_WORDS, exact=("time",))
+    feed = Feed(table.label, rows=len(cells))
+    # Whoever names Polygon's time column reads the file as any other, all day and in UTC.
+    if codes is us_tape.TAQ or (codes and "time" not in options.columns):
+        feed.timezone, feed.hours = NEW_YORK, REGULAR_HOURS
+    feed.consolidated = options.venue == "ALL" or "bid_venue" in cells or (codes is not None and "venue" not in cells)
+    _choose_rows(content, cells, feed, options, codes)
 
-    time = cells.times("time", options.time_unit, options.timezone or "UTC")
+    time = read_times(cells, "time", options.time_unit, options.timezone or feed.timezone, options.hours or feed.hours)
+    if "nanoseconds" in cells:
+        time = time + np.nan_to_num(cells.numbers("nanoseconds", optional=True)).astype(np.int64) * (time % 1000 == 0)
     order = np.lexsort((cells.numbers("sequence"), time)) if "sequence" in cells else _time_order(time)
     if "bid" in cells:
-        prices = [cells.numbers(name, optional=True) for name in ("bid", "ask")]
-        sizes = [cells.sizes(name, optional=True) for name in ("bid_size", "ask_size")]
-        feed.quotes = Quotes.of_one_venue(time, *prices, *sizes).take(order)
+        feed.quotes = _quotes(cells, time).take(order)
         return feed
-    side = np.full(len(time), UNKNOWN, np.int8)
-    if "buyer_is_maker" in cells:
-        side = cells.choices("buyer_is_maker", _BUYER_IS_MAKER)
-    elif "side" in cells:
-        side = cells.choices("side", _AGGRESSORS)
-    feed.trades = Trades(time, cells.numbers("price"), cells.sizes("size"), side, np.zeros_like(time)).take(order)
+    kept = leave_out(len(time), us_tape.marked_trades(cells, codes) if codes else {}, feed.skipped)
+    order = order[kept[order]]
+    trades = _trades(cells, time).take(order)
+    repeats = _repeats(
+        trades, {name: cells.words(name).gather(order) for name in ("trade_id", "venue") if name in cells}
+    )
+    feed.trades, feed.skipped["duplicate_trades"] = trades.take(~repeats), int(repeats.sum())
+    if "venue" in cells and options.venue != "ALL":
+        feed.trade_venues = us_tape.venues(cells, codes).gather(order[~repeats])
     return feed
+
+
+def _choose_rows(content: Content, cells: Cells, feed: Feed, options: Options, codes: us_tape.Codes | None) -> None:
+    """Keep the rows of one instrument, and the quotes of one venue."""
+    if "instrument" in cells:
+        names = cells.words("instrument")
+        if "suffix" in cells:  # BRK.A and BRK.B have one root
+            names = (names + "." + cells.words("suffix")).str.strip_suffix(".")
+        feed.instrument = keep_chosen(cells, "instrument", options.instrument, names)
+    else:
+        named = _BINANCE_NAME.match(content.name)
+        feed.instrument = check_instrument(named[1] if named else "", options, feed.rows)
+    feed.skipped["other_instruments"] = feed.rows - (rows := len(cells))
+    if "venue" in cells and not feed.consolidated and ("bid" in cells or options.venue):
+        choice = "T" if codes is us_tape.TAQ and options.venue == "Q" else options.venue
+        feed.venue = keep_chosen(cells, "venue", choice, us_tape.venues(cells, codes))
+        feed.skipped["other_venues"] = rows - len(cells)
+
+
+def _quotes(cells: Cells, time: np.ndarray) -> Quotes:
+    prices = [cells.numbers(name, optional=True) for name in ("bid", "ask")]
+    sizes = [cells.sizes(name, optional=True) for name in ("bid_size", "ask_size")]
+    venues = {name: cells.codes(name) for name in ("bid_venue", "ask_venue") if name in cells}
+    return Quotes.of_one_venue(time, *prices, *sizes)._replace(**venues)
+
+
+def _trades(cells: Cells, time: np.ndarray) -> Trades:
+    known = {}
+    if "buyer_is_maker" in cells:
+        known["side"] = cells.choices("buyer_is_maker", _BUYER_IS_MAKER)
+    elif "side" in cells:
+        known["side"] = cells.choices("side", _AGGRESSORS)
+    if "first_fill" in cells and "last_fill" in cells:
+        known["span"] = (cells.words("first_fill") != cells.words("last_fill")).to_numpy() * _AGGREGATE_SPAN
+    size, price = cells.sizes("size"), cells.numbers("price", optional=True)
+    cells.require((size == 0) | ~np.isnan(price), "price", "not a number")
+    return Trades.of(time, price, size, **known)
+
+
+def _repeats(trades: Trades, keys: dict[str, pl.Series]) -> np.ndarray:
+    """Mark the rows that repeat an earlier trade. Two fills can be alike in all but their id, so that takes proof."""
+    ids = pl.DataFrame({"time": trades.time, **keys})
+    rows = ids.with_columns(price=trades.price, size=trades.size, side=trades.side)
+    if "trade_id" in keys and (named := ~keys["trade_id"].is_in(["", "0", "-1"])).any():
+        distinct = ids.filter(named).n_unique()
+        # An id that several different fills share is an order's, and not a trade's.
+        if distinct < named.sum() and rows.filter(named).n_unique() <= 1.01 * distinct:
+            return (~rows.to_struct().is_first_distinct() & named).to_numpy()
+    elif len(rows) % 2 == 0 and _LEAST_REPEATS <= rows.n_unique() <= len(rows) / 2:
+        copies = rows.select(nth=pl.int_range(pl.len()).over(rows.columns), of=pl.len().over(rows.columns))
+        if (copies["of"] % 2 == 0).all():  # every row is there twice
+            return (copies["nth"] % 2 == 1).to_numpy()
+    return np.zeros(len(rows), bool)
 
 
 def _time_order(time: np.ndarray) -> np.ndarray:
@@ -113,28 +199,34 @@ def _find_columns(table: RawTable, given: Mapping[str, str]) -> dict[str, int]:
     header = table.header or _vendor_header(table)
 
     def find(field: str) -> int | None:
-        names = (given[field],) if field in given else _NAMES[field]
+        names = (given[field],) if field in given else (_NAMES | _VENDOR_NAMES)[field]
         for name in map(plain_name, names):
             if header.count(name) > 1:
                 raise InputError(f"{table.label} has {header.count(name)} columns named {name!r}. Rename the others.")
-            if name in header:
+            if name in header and (field in given or name not in map(plain_name, given.values())):
                 return header.index(name)
         return None
 
-    found = {field: position for field in _NAMES if (position := find(field)) is not None}
+    found = {field: position for field in _NAMES | _VENDOR_NAMES if (position := find(field)) is not None}
     is_quotes = any(field in found for field in _QUOTE_FIELDS[1:])
     if not is_quotes and "trade_time" in found:
         found["time"] = found["trade_time"]
-    required, optional = (_QUOTE_FIELDS, ("sequence", "instrument")) if is_quotes else (_TRADE_FIELDS, _WORDS)
+    if "time" not in found and "date" in found:
+        found["time"] = found.pop("date")
+    required, optional = (_QUOTE_FIELDS, _QUOTE_OPTIONAL) if is_quotes else (_TRADE_FIELDS, _TRADE_OPTIONAL)
+    if is_quotes and "timem" in header and "bestbid" in header:
+        found.pop("venue", None)  # beside the national best, TAQ names the venue whose quote changed it
     if "issnapshot" in header:
         raise InputError(f"{table.label} holds changes to the whole book. Download Tardis's quotes and trades.")
-    asked = [field for field in optional if field in given and field != "instrument"]
+    if {"open", "high", "low", "close"} <= set(header) and not is_quotes and "price" not in found:
+        raise InputError(f"{table.label} holds bars, which are not supported. Give every quote and every trade.")
+    asked = [field for field in optional if field in given]
     if missing := [field for field in (*required, *asked) if field not in found]:
         raise InputError(
             f"{table.label} has no column for {', '.join(missing)}; its columns are {', '.join(header):.300}. Name "
             f"them with `columns`: quotes need {', '.join(_QUOTE_FIELDS)}, and trades {', '.join(_TRADE_FIELDS)}."
         )
-    return {field: found[field] for field in (*required, *optional) if field in found}
+    return {field: found[field] for field in (*required, *optional, *_SHARED_OPTIONAL) if field in found}
 
 
 def _vendor_header(table: RawTable) -> tuple[str, ...]:

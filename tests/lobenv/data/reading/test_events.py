@@ -7,6 +7,8 @@ from vendor_files import OPEN, stream_of
 
 from lobenv.data import read_events
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*of the traded volume")  # of so few trades, one is a large share
+
 START = (0, 10.0, 10.01, 5, 5)
 
 

@@ -39,6 +39,8 @@ EDITS = {
 @pytest.mark.parametrize("edit", EDITS)
 @pytest.mark.parametrize("layout", TEXT_WRITERS)
 def test_resaved(layout, edit, tmp_path):
+    if layout == "polygon" and edit in ("no header", "quotes"):
+        pytest.skip("Polygon's files need their header, and have quoted cells already")
     paths = TEXT_WRITERS[layout](STREAM, tmp_path)
     for path in paths:
         saved = EDITS[edit](path.read_text())

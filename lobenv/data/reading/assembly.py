@@ -1,0 +1,135 @@
+"""From feeds to the event table: align each feed's trades with its quotes, and keep account of what is lost."""
+
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from lobenv.data.reading.alignment import SOUND_SHARE, Alignment, Diagnosis, Finding
+from lobenv.data.reading.book import Book, event_table, find_changes
+from lobenv.data.reading.cells import SECOND
+from lobenv.data.reading.feed import Feed, Link, Trades
+from lobenv.data.reading.hours import window_edges, within
+from lobenv.data.reading.pairing import LooseTrades
+from lobenv.data.reading.prices import at_levels, quotes_on_grid
+from lobenv.data.reading.trade_matching import Queue, credit_trades, untraded_queues
+
+# Shares of the traded volume. One venue's book shows nearly all of that venue's visible trades. A consolidated quote
+# has one venue's size beside every venue's trades, so it shows far less.
+_LOW_SHARE, _LOW_CONSOLIDATED_SHARE = 0.8, 0.3
+_SEARCH_MARGIN = SECOND
+
+
+class Assembly:
+    """Takes feeds in time order. `given` holds the fields of `Alignment` that the user has set."""
+
+    def __init__(self, loose: LooseTrades, given: Mapping[str, Any], max_gap: int, skipped: Counter[str]) -> None:
+        self._loose, self._given, self._max_gap, self._skipped = loose, given, max_gap, skipped
+        self.tables: list[pl.DataFrame] = []
+        self._volume = self._lost = 0.0
+        self._notes: dict[str, list[str]] = defaultdict(list)  # the feeds of which each is true
+
+    @property
+    def matched_share(self) -> float | None:
+        return 1 - self._lost / self._volume if self._volume else None
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        others = {note: f" and {len(labels) - 1} more" * (len(labels) > 1) for note, labels in self._notes.items()}
+        return tuple(f"{labels[0]}{others[note]}: {note}" for note, labels in self._notes.items())
+
+    def add(self, feed: Feed, hours: str | None, timezone: str) -> None:
+        assert feed.quotes
+        feed.quotes, levels = quotes_on_grid(feed.label, feed.quotes)
+        edges = window_edges(feed.quotes.time, hours, timezone)
+        book = find_changes(feed.quotes, edges, self._max_gap, self._skipped)
+
+        def on_grid(trades: Trades) -> Trades:
+            return trades._replace(price=at_levels(trades.price, levels))
+
+        alignment = Alignment(**self._given)
+        margin = max(alignment.trade_window, _SEARCH_MARGIN)
+        trades = on_grid(feed.trades or self._loose.around(feed, alignment.trade_offset, margin))
+        advice: list[str] = []
+        if feed.link is Link.LOOSE:
+            alignment, advice = self._diagnose(feed, book, trades, alignment, edges)
+            margin = alignment.trade_window + abs(alignment.trade_offset) % SECOND
+            trades = on_grid(self._loose.around(feed, alignment.trade_offset, margin, claim=True))
+            for doubt in self._loose.coverage_doubts(feed.label, feed.quotes.time, alignment.applied_to(trades).time):
+                self._notes[doubt].append(feed.label)
+        inside = within(trades.time + alignment.trade_offset, edges)
+        self._skipped["trades_outside_hours"] += int(np.count_nonzero(~inside))
+        trades = trades.take(inside)
+        if not len(book.rows):
+            return
+
+        link = Link.MERGED if feed.link is Link.STREAM and "trade_window" in self._given else feed.link
+        instants = trades._replace(span=np.zeros_like(trades.span))
+        queues, sizes, left = _credit(link, book, instants if link is Link.MERGED else trades, alignment)
+        # While a stream's order holds, a trade with no fall hit hidden size, and must not take a cancellation nearby.
+        if link in (Link.STREAM, Link.MERGED) and _share(sizes, left) < SOUND_SHARE:
+            alignment, advice = self._diagnose(feed, book, instants, alignment, edges)
+            queues, sizes, left = _credit(Link.MERGED, book, instants, alignment)
+        self._account(feed, sizes, left, advice)
+        self.tables.append(event_table(book, *queues, self.tables[-1]["segment"][-1] + 1 if self.tables else 0))
+
+    def _diagnose(
+        self, feed: Feed, book: Book, trades: Trades, alignment: Alignment, edges: np.ndarray
+    ) -> tuple[Alignment, list[str]]:
+        """Return the mended alignment, and advice on what was too uncertain to apply."""
+        trades = trades.take(within(trades.time + alignment.trade_offset, edges))
+        advice = []
+        if len(trades.time) and len(book.rows):
+            for finding in Diagnosis(book, trades, feed.consolidated).findings(alignment, self._given):
+                if finding.certain:
+                    self._notes[_correction(finding, alignment)].append(feed.label)
+                    alignment = finding.alignment
+                else:
+                    advice.append(f"It may be that {finding.cause}: try {finding.alignment.as_options(alignment)}.")
+        return alignment, list(dict.fromkeys(advice))
+
+    def _account(self, feed: Feed, sizes: np.ndarray, left: np.ndarray, advice: list[str]) -> None:
+        self._skipped["unmatched_trades"] += int(np.count_nonzero(left == sizes))
+        self._volume, self._lost = self._volume + float(sizes.sum()), self._lost + float(left.sum())
+        share = _share(sizes, left)
+        if share < (_LOW_CONSOLIDATED_SHARE if feed.consolidated else SOUND_SHARE if advice else _LOW_SHARE):
+            fix = " ".join(advice) or (
+                "Check that trades and quotes are from one venue and have every update, and see the options "
+                "trade_offset, trade_window, side_is_maker and quote_size_factor."
+            )
+            lost = "The falls that the other trades caused count as cancellations."
+            self._notes[f"only {share:.0%} of the traded volume reaches a queue. {lost} {fix}"].append(feed.label)
+        elif advice and share >= SOUND_SHARE:
+            self._notes[f"the trades do not look like the quotes' falls. {' '.join(advice)}"].append(feed.label)
+
+
+def _credit(
+    link: Link, book: Book, trades: Trades, alignment: Alignment
+) -> tuple[tuple[Queue, Queue], np.ndarray, np.ndarray]:
+    """Return the queues with their trades, each trade's size, and how much of it reached no queue."""
+    queues, trades = untraded_queues(book.quotes, alignment.quote_size_factor), alignment.applied_to(trades)
+    left, window = trades.size.copy(), alignment.trade_window
+    if link is not Link.LOOSE and not alignment.trade_offset:
+        span = np.minimum(trades.span, window)
+        left = credit_trades(
+            book.updates, queues, trades._replace(row=np.searchsorted(book.rows, trades.row), span=span), 0
+        )
+        if link is not Link.MERGED:
+            return queues, trades.size, left
+    untouched = left == trades.size
+    rest = trades.take(untouched)
+    left[untouched] = credit_trades(
+        book.updates, queues, rest._replace(row=np.searchsorted(book.updates.time, rest.time)), window
+    )
+    return queues, trades.size, left
+
+
+def _share(sizes: np.ndarray, left: np.ndarray) -> float:
+    return float(1 - left.sum() / sizes.sum()) if len(sizes) else 1.0
+
+
+def _correction(finding: Finding, before: Alignment) -> str:
+    options = finding.alignment.as_options(before)
+    return f"{finding.cause}, so trades were matched with {options}. Set that yourself to silence this warning."
