@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from lobenv.data.reading.assembly import Assembly
 from lobenv.data.reading.cells import SECOND
 from lobenv.data.reading.event_table import Events
 from lobenv.data.reading.feed import Feed, NotChosen, Options, list_names
 from lobenv.data.reading.forking import call_with_polars
 from lobenv.data.reading.hours import check_timezone, parse_hours
+from lobenv.data.reading.matching.assembly import Assembly
 from lobenv.data.reading.pairing import LooseTrades, common_instrument, keep_quoted_venue, quoted_in_order
 from lobenv.data.reading.raw_table import open_table, plain_name
 from lobenv.data.reading.times import TIME_UNITS

@@ -8,7 +8,7 @@ import polars as pl
 
 from lobenv.data.reading.cells import SECOND
 from lobenv.data.reading.feed import Quotes, Status, leave_out
-from lobenv.data.reading.trade_matching import Queue, Updates
+from lobenv.data.reading.matching.rule import Queue, Updates
 
 # A locked book is most often a price change half done, so a short one must not cut the stream.
 _MAX_BRIDGE = SECOND

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from lobenv.data.reading.alignment import SOUND_SHARE, Alignment, Diagnosis, Finding
-from lobenv.data.reading.book import Book, event_table, find_changes
 from lobenv.data.reading.cells import SECOND
 from lobenv.data.reading.feed import Feed, Link, Trades
 from lobenv.data.reading.hours import window_edges, within
+from lobenv.data.reading.matching.alignment import SOUND_SHARE, Alignment, Diagnosis, Finding
+from lobenv.data.reading.matching.book import Book, event_table, find_changes
+from lobenv.data.reading.matching.prices import at_levels, quotes_on_grid
+from lobenv.data.reading.matching.rule import Queue, credit_trades, untraded_queues
 from lobenv.data.reading.pairing import LooseTrades
-from lobenv.data.reading.prices import at_levels, quotes_on_grid
-from lobenv.data.reading.trade_matching import Queue, credit_trades, untraded_queues
 
 # Shares of the traded volume. One venue's book shows nearly all of that venue's visible trades. A consolidated quote
 # has one venue's size beside every venue's trades, so it shows far less.

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lobenv.data.reading.book import Book
 from lobenv.data.reading.cells import SECOND
 from lobenv.data.reading.feed import UNKNOWN, Trades
-from lobenv.data.reading.trade_matching import (
+from lobenv.data.reading.matching.book import Book
+from lobenv.data.reading.matching.rule import (
     USUAL_WINDOW,
     Queue,
     Updates,
