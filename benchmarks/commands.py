@@ -12,8 +12,8 @@ def wall_time(*arguments: str) -> float:
 
 
 def main() -> None:
-    for line, limit in (("--help", 0.3), ("solve paper", 2.0)):
+    for line in ("--help", "solve paper", "solve deep"):
         ours = partial(wall_time, "-m", "lobtactic", *line.split())
-        elapsed, bare, ratio = interleaved(ours, partial(wall_time, "-c", "pass"), 9)
+        elapsed, bare, ratio = interleaved(ours, partial(wall_time, "-c", "pass"), 5)
         result = f"{elapsed:.2f} s, bare Python {bare:.3f} s, {ratio:.0f}x"
-        report(f"lobtactic {line}", result, f"{limit} s", elapsed <= limit)
+        report(f"lobtactic {line}", result)

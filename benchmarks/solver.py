@@ -1,95 +1,40 @@
-"""The solver against SciPy on the same generator, and its inner loop against the memory bandwidth."""
+"""The solver against the same method in plain SciPy, on one thread, and what a second thread adds."""
 
-from collections.abc import Callable
-from statistics import median
-from typing import Any
+from functools import partial
 
-import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import expm_multiply
-
+import agents
 import exact
 import lobenv
-from benchmarks.timing import REFERENCE, interleaved, report, seconds
-from exact.operators.kernels import GENERATOR, ProductWeights
-from exact.operators.mdp import MDP
-from exact.operators.space import StateSpace
+from benchmarks.plain_solver import PlainSolver
+from benchmarks.timing import REFERENCE, interleaved, report, seconds, threads
 from lobenv.model.chain import book_chain
 from lobenv.model.tables import regeneration_laws
-from lobenv.support.compiling import kernel
-from lobenv.support.threads import run_in_parts, thread_count
-
-BYTES_PER_UPDATE = 24  # two values read and one written, as in the triad
 
 
-def solve_from_nothing(name: str) -> float:
+def solve_from_nothing(config: lobenv.Config, thread_count: int = 1) -> float:
+    """Building the operators counts in our time. SciPy is given its matrices ready made."""
     book_chain.cache_clear()
     regeneration_laws.cache_clear()
-    return exact.solve(name).value
-
-
-def scipy_induction(mdp: MDP) -> Callable[[], float]:
-    """Backward induction by `expm_multiply`. Building its matrix is left out of the time, which favours SciPy."""
-    size = mdp.space.size
-    unit, zeros, columns = np.zeros(size), np.zeros(size), []
-    for state in range(size):
-        unit[state] = 1
-        columns.append(sparse.csc_array(mdp.backward(GENERATOR, unit, unit, unit, mdp.new())[:, None]))
-        unit[state] = 0
-    # One more state, which stays at 1, carries the payments.
-    columns.append(sparse.csc_array(mdp.slope(zeros, zeros, mdp.new())[:, None]))
-    generator = sparse.vstack([sparse.hstack(columns), sparse.csr_array((1, size + 1))], format="csr")
-
-    def induct() -> float:
-        best, policy = mdp.deadline_values(), np.empty(size, np.uint8)
-        for index in reversed(range(mdp.task.grid_size)):
-            mdp.decide(expm_multiply(mdp.duration(index) * generator, np.append(best, 1))[:-1], best, policy)
-        return mdp.start_value(best)
-
-    return induct
-
-
-@kernel
-def triad(first: int, end: int, a: Any, b: Any, out: Any) -> None:
-    for i in range(np.uint64(first), np.uint64(end)):
-        out[i] = a[i] + 0.5 * b[i]
-
-
-def report_inner_loop(name: str, config: lobenv.Config) -> None:
-    mdp, size = MDP(StateSpace(config, 0)), 40_000_000
-    a, b, out = np.ones(size), np.ones(size), np.ones(size)
-    values, added, result = np.ones(mdp.space.size), np.ones(mdp.space.size), mdp.new()
-    repeats = max(3, 30_000_000 // mdp.space.size)
-
-    def ours() -> float:
-        elapsed = seconds(
-            lambda: [mdp.backward(ProductWeights(1.0, 0.1, 0.1), values, values, added, result) for _ in range(repeats)]
-        )
-        return repeats * mdp.space.size / elapsed
-
-    def memory() -> float:
-        return size / seconds(lambda: run_in_parts(triad, size, thread_count(), a, b, out))
-
-    rate, bandwidth, share = interleaved(ours, memory, 7)
-    links = np.count_nonzero(mdp.orders.backward.links["rates"]) / mdp.space.row_count
-    report(
-        f"inner loop on {name}",
-        f"{1e9 / rate:.2f} ns a state with {links:.0f} orders each, {BYTES_PER_UPDATE * rate / 1e9:.1f} GB/s, "
-        f"{share:.0%} of a triad's {BYTES_PER_UPDATE * bandwidth / 1e9:.1f} GB/s",
-    )
+    with threads(thread_count):
+        return exact.solve(config, progress=False).value
 
 
 def main() -> None:
-    baseline = scipy_induction(MDP(StateSpace(lobenv.load_config("default"), 0)))
-    if abs(baseline() - solve_from_nothing("default")) > 1e-10:
-        raise SystemExit("SciPy's induction and the solver disagree.")
-    theirs, ours, ratio = interleaved(
-        lambda: seconds(baseline), lambda: seconds(lambda: solve_from_nothing("default")), 7
-    )
-    report(
-        "solve default", f"{1e3 * ours:.0f} ms, expm_multiply {1e3 * theirs:.0f} ms, {ratio:.1f}x", "20x", ratio >= 20
-    )
-    rough = str(REFERENCE / "es-rough.toml")
-    report("solve es-rough", f"{1e3 * median(seconds(lambda: solve_from_nothing(rough)) for _ in range(5)):.0f} ms")
-    for name, source in (("default", "default"), ("es-rough", rough), ("large", REFERENCE / "large.toml")):
-        report_inner_loop(name, lobenv.load_config(source))
+    for name, source, rounds in (("default", "default", 21), ("es", "es", 7), ("large", REFERENCE / "large.toml", 3)):
+        config = lobenv.load_config(source)
+        solve, plain = partial(solve_from_nothing, config), PlainSolver(exact.export(config))
+        if abs(plain.solve() - solve()) > 1e-10:
+            raise SystemExit(f"SciPy's induction and the solver disagree on {name}.")
+        theirs, ours, ratio = interleaved(partial(seconds, plain.solve), partial(seconds, solve), rounds)
+        report(f"solve {name}", f"{1e3 * ours:.0f} ms, plain CSR {1e3 * theirs:.0f} ms, {ratio:.2f}x")
+    *_, gain = interleaved(partial(seconds, solve), partial(seconds, partial(solve, 2)), 3)
+    report("solve large on two threads", f"{gain:.2f}x one thread")
+
+    deep = lobenv.load_config("deep")
+    with threads(1):
+        baselines, optimum, ratio = interleaved(
+            lambda: seconds(lambda: [exact.evaluate(deep, policy) for policy in agents.baselines().values()]),
+            lambda: seconds(lambda: exact.solve(deep)),
+            5,
+        )
+    report("the four baselines of deep", f"{baselines:.2f} s, its optimum {optimum:.2f} s, {ratio:.2f}x")

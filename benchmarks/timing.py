@@ -1,5 +1,6 @@
 """Interleaved timing, and the one format in which results are printed."""
 
+import os
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -7,6 +8,7 @@ from multiprocessing import get_context
 from pathlib import Path
 from statistics import median
 from typing import Any
+from unittest.mock import patch
 
 REFERENCE = Path(__file__).parents[1] / "tests" / "reference"
 
@@ -21,6 +23,11 @@ def interleaved(ours: Callable[[], float], baseline: Callable[[], float], rounds
     """The medians of two measurements and of their ratio, taken in turns after one round of warming up."""
     pairs = [(ours(), baseline()) for _ in range(rounds + 1)][1:]
     return median(a for a, _ in pairs), median(b for _, b in pairs), median(a / b for a, b in pairs)
+
+
+def threads(count: int) -> Any:
+    """A context in which lobtactic makes its envs and solves on this many threads."""
+    return patch.dict(os.environ, LOBTACTIC_THREADS=str(count))
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
