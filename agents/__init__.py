@@ -8,6 +8,7 @@
 - `compare`, `Comparison`: policies beside the optimum and the baselines.
 - `simulate`: a policy's value by Monte Carlo.
 - `replay`, `Replay`: policies over recorded data, beside the model's predictions.
+- `sweep`: many training runs, over configs, algorithms, settings and seeds.
 - `write_dataset`: a policy's episodes as a Minari dataset, with its exact value.
 """
 
@@ -27,6 +28,7 @@ from lobenv import __version__ as __version__
 if TYPE_CHECKING:
     from agents.evaluation.callback import RegretCallback
     from agents.learners.vec_env import make_vec_env
+    from agents.sweeps.running import sweep
 
 __all__ = [
     "Comparison",
@@ -39,13 +41,18 @@ __all__ = [
     "replay",
     "save_agent",
     "simulate",
+    "sweep",
     "train",
     "tuned_keywords",
     "write_dataset",
 ]
 
-# These two load torch, which takes seconds, so they are imported when they are first used.
-_LATE = {"RegretCallback": "agents.evaluation.callback", "make_vec_env": "agents.learners.vec_env"}
+# These load torch or joblib, which is slow, so they are imported when they are first used.
+_LATE = {
+    "RegretCallback": "agents.evaluation.callback",
+    "make_vec_env": "agents.learners.vec_env",
+    "sweep": "agents.sweeps.running",
+}
 
 
 def __getattr__(name: str) -> Any:

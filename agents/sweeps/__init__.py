@@ -1,4 +1,5 @@
 """Many training runs from one file, on local processes or a Dask cluster.
 
-Imports `learners` and `evaluation`.
+`running` is the way in: it reads the `sweep_file`, finds each run's place in `folders`, hands the unfinished ones to
+`workers`, and writes the `summary`. Imports `learners` and `evaluation`.
 """

@@ -1,10 +1,12 @@
-"""Stored objects: versioned JSON, alone or beside plain arrays in an `.npz` file. Nothing is ever unpickled."""
+"""Stored objects: CSV, and versioned JSON alone or beside arrays in an `.npz` file. Nothing is ever unpickled."""
 
+import csv
+import io
 import json
 import reprlib
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from tokenize import TokenError
 from typing import Any
@@ -71,6 +73,18 @@ def save_json(path: PathLike, kind: str, version: int, content: Mapping[str, Any
 def load_json(path: PathLike, kind: str, version: int) -> dict[str, Any]:
     with reporting_damage(path, kind):
         return _checked(json.loads(read_text(path, _MAX_JSON_BYTES)), path, kind, version)
+
+
+def save_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """A text cell that a spreadsheet would run as a formula gets an apostrophe before it."""
+
+    def defused(cell: Any) -> Any:
+        is_formula = isinstance(cell, str) and (cell.lstrip().startswith(tuple("=+-@")) or cell[:1] in ("\t", "\r"))
+        return f"'{cell}" if is_formula else cell
+
+    text = io.StringIO()
+    csv.writer(text).writerows([defused(cell) for cell in row] for row in (header, *rows))
+    write_text(path, text.getvalue())
 
 
 def save_archive(

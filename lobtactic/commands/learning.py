@@ -191,19 +191,21 @@ def compare(
 
 
 def sweep(
-    file: Annotated[Path, typer.Argument(metavar="SWEEP.toml", help="The configs, algorithms and seeds.")],
+    file: Annotated[Path, typer.Argument(metavar="SWEEP.toml", help="The configs, algorithms, settings and seeds.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to keep the runs.")] = Path("runs/sweep"),
     jobs: Annotated[int | None, typer.Option(min=1, help="Runs at a time.  [default: one for each core]")] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
+    worker_wait: Annotated[
+        float, typer.Option(min=0, metavar="SECONDS", help="Stop if the cluster has no worker for so long.")
+    ] = 30,
     overwrite: Overwrite = False,
     as_json: AsJson = False,
 ) -> None:
-    """Train configs x algorithms x seeds, skipping finished runs."""
-    from agents.sweeps.running import sweep as run_sweep
+    """Train configs x algorithms x settings x seeds."""
+    import agents
     from lobtactic.reports import sweep as report
 
-    # The sweep itself refuses a summary of runs that it does not cover.
-    check_free([out / name for name in report.FILES], overwrite or (out / report.FILES[0]).exists())
-    summary = run_sweep(file, out, jobs=jobs, scheduler=scheduler, overwrite=overwrite, announce=note)
-    report.write(summary, out)
+    summary = agents.sweep(
+        file, out, jobs=jobs, scheduler=scheduler, worker_wait=worker_wait, overwrite=overwrite, announce=note
+    )
     emit(as_json, summary, report.table(summary), "Medians over seeds, with 95% bootstrap intervals.")

@@ -7,11 +7,11 @@ from agents import Comparison, Replay
 from agents.evaluation.comparison import RESULTS_VERSION
 from exact import RegretSplit
 from lobenv import Config
-from lobenv.support.archive import save_json
+from lobenv.support.archive import save_csv, save_json
 from lobenv.support.text import TextTable, number, printable
 from lobtactic import figures
 from lobtactic.figures.policies import checked_view
-from lobtactic.reports.page import Page, save_csv, save_png
+from lobtactic.reports.page import Page, save_png
 
 PAGE, _PICTURE, _JSON, _CSV = FILES = ("report.html", "policy.png", "results.json", "results.csv")
 _IN_THE_MODEL = "What follows is measured in the config's simulated market, which the agent did not train in."

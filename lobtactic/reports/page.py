@@ -1,11 +1,10 @@
-"""Writing reports: one self-contained HTML page, PNG pictures and CSV. Users' text stays text in all of them."""
+"""Writing reports: one self-contained HTML page, and PNG pictures. Users' text stays text in both."""
 
 import base64
-import csv
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from html import escape
-from typing import Any, Self
+from typing import Self
 
 from matplotlib.figure import Figure
 
@@ -34,18 +33,6 @@ def png(figure: Figure) -> bytes:
 def save_png(figure: Figure, path: PathLike) -> None:
     with atomic_write(path) as file:
         file.write(png(figure))
-
-
-def save_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """A text cell that a spreadsheet would run as a formula gets an apostrophe before it."""
-
-    def defused(cell: Any) -> Any:
-        is_formula = isinstance(cell, str) and (cell.lstrip().startswith(tuple("=+-@")) or cell[:1] in ("\t", "\r"))
-        return f"'{cell}" if is_formula else cell
-
-    text = io.StringIO()
-    csv.writer(text).writerows([defused(cell) for cell in row] for row in (header, *rows))
-    write_text(path, text.getvalue())
 
 
 class Page:

@@ -1,3 +1,4 @@
+import csv
 import json
 import os
 import signal
@@ -5,6 +6,7 @@ import subprocess
 import sys
 import time
 from contextlib import ExitStack
+from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -13,9 +15,11 @@ from cases import ROOT, command, tiny
 import agents
 import exact
 import lobenv
+from agents import sweep
 from agents.learners.settings import plan_run
-from agents.sweeps.running import sweep
+from agents.learners.training import train_run
 from agents.sweeps.sweep_file import read_sweep
+from lobtactic.reports.sweep import table
 
 SEEDS = 6
 
@@ -60,6 +64,7 @@ def sweep_through_a_death(stack, sweep_file, out, pick_worker, *options):
     assert group["regret"]["by_seed"][4] == pytest.approx(regret, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_a_local_sweep_outlives_a_worker_and_skips_finished_runs(sweep_file, tmp_path):
     def pick_worker(process):
         return next(
@@ -85,6 +90,7 @@ def test_a_local_sweep_outlives_a_worker_and_skips_finished_runs(sweep_file, tmp
         sweep(sweep_file, out)
 
 
+@pytest.mark.slow
 def test_a_sweep_runs_on_a_dask_cluster_and_outlives_a_worker(sweep_file, tmp_path):
     pytest.importorskip("distributed")
     address_file, local = tmp_path / "scheduler.json", ("--host", "127.0.0.1", "--no-dashboard")
@@ -100,6 +106,106 @@ def test_a_sweep_runs_on_a_dask_cluster_and_outlives_a_worker(sweep_file, tmp_pa
         sweep_through_a_death(stack, sweep_file, tmp_path / "out", lambda _: workers[0].pid, "--scheduler", address)
 
 
+@pytest.fixture
+def plan(sweep_file):
+    return {
+        "configs": [str(sweep_file.with_name("tiny.toml"))],
+        "algorithms": ["q_learning"],
+        "seeds": [0, 1],
+        "steps": 2000,
+    }
+
+
+def regret_of(seed, steps=2000, **settings):
+    model = agents.train(tiny(), "q_learning", steps, seed, settings=settings)
+    return pytest.approx(exact.solve(tiny()).value - exact.evaluate(tiny(), model).value, abs=1e-12)
+
+
+def test_settings_are_an_axis_within_a_group_and_across_groups(plan, tmp_path):
+    groups = [{"settings": {"step_power": [0.5, 0], "n_envs": 8}}, {"settings": {"step_power": 1, "n_envs": 16}}]
+    summary = sweep(plan | {"group": groups}, tmp_path / "out", jobs=1)
+    rows = [{"n_envs": 8, "step_power": 0.5}, {"n_envs": 8, "step_power": 0}, {"n_envs": 16, "step_power": 1}]
+    assert [group["settings"] for group in summary["groups"]] == rows
+    for group, settings in zip(summary["groups"], rows, strict=True):
+        assert group["regret"]["by_seed"] == [regret_of(seed, **settings) for seed in (0, 1)]
+        agent = agents.load_agent(tmp_path / "out" / group["folders"][1])
+        assert agent.training_record["settings"].items() >= settings.items()
+    assert summary == json.loads((tmp_path / "out/summary.json").read_text())
+    lines = csv.DictReader((tmp_path / "out/summary.csv").read_text().splitlines())
+    assert [{key: float(line[key]) for key in rows[0]} for line in lines] == rows
+    shown = table(summary)
+    assert (shown.header[2:4], shown.rows[2][2:4]) == (("n_envs", "step_power"), ("16", "1.0"))
+
+
+def test_a_sweep_keeps_its_runs_as_it_gains_values_and_axes(plan, tmp_path):
+    messages, out = [], tmp_path / "out"
+    for change in ({"step_power": 0.5}, {"step_power": [0.5, 1]}, {"step_power": [0.5, 1], "steps": [2000, 1000]}):
+        grown = plan | {"seeds": [0], "steps": change.pop("steps", 2000), "settings": change}
+        summary = sweep(grown, out, jobs=1, announce=messages.append)
+        if len(summary["groups"]) == 1:
+            with pytest.raises(lobenv.InputError, match="reports runs that this sweep lacks"):
+                sweep(grown | {"settings": {"step_power": [0.6, 0.7]}}, out)
+    counts = [message.split(" of")[0] for message in messages if "already" in message]
+    assert counts == ["1 runs, 0", "2 runs, 1", "4 runs, 2"]
+    assert summary["groups"][3]["regret"]["by_seed"] == [regret_of(0, 1000, step_power=1)]
+    assert summary["groups"][3]["folders"] == ["tiny/q_learning/step_power=1.0,steps=1000/seed-0"]
+
+
+def test_a_list_of_layers_is_one_value_and_a_list_of_lists_is_several():
+    def networks(value):
+        entries = read_sweep({"configs": ["paper"], "seeds": [0], "settings": {"net_arch": value}})
+        return [entry.run.settings["net_arch"] for entry in entries]
+
+    assert networks([8, 4]) == [[8, 4]]
+    assert networks([[8, 4], []]) == [[8, 4], []]
+
+
+@pytest.fixture
+def cluster():
+    """A scheduler in this process, with no worker yet."""
+    distributed = pytest.importorskip("distributed")
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://", "silence_logs": 50}
+    with distributed.LocalCluster(n_workers=0, threads_per_worker=1, processes=False, **local) as cluster:
+        yield cluster
+
+
+def test_a_cluster_with_no_worker_is_waited_for_and_one_worker_gets_every_run(cluster, plan, tmp_path):
+    options = {"out": tmp_path / "out", "scheduler": cluster.scheduler_address}
+    with pytest.raises(lobenv.InputError, match="no worker for 0 s"):
+        sweep(plan, worker_wait=0, **options)
+    sweep(plan, announce=lambda message: "no worker" in message and cluster.scale(1), jobs=1, **options)
+    assert len(finished(tmp_path / "out")) == 2
+    assert [worker.state.executed_count for worker in cluster.workers.values()] == [2]
+
+
+def test_a_run_that_dask_gives_up_is_tried_again_and_spares_the_others(cluster, plan, tmp_path, monkeypatch):
+    from distributed import KilledWorker
+
+    attempts = []
+
+    def train_or_be_given_up(run, **options):
+        if run.seed == 0:
+            attempts.append(run.seed)
+            raise KilledWorker("run", SimpleNamespace(address="a worker"), 3)
+        return train_run(run, **options)
+
+    monkeypatch.setattr("agents.sweeps.workers.train_run", train_or_be_given_up)
+    cluster.scale(1)
+    with pytest.warns(lobenv.ModelWarning, match="worker died"), pytest.raises(lobenv.InputError, match="seed-0"):
+        sweep(plan, tmp_path / "out", scheduler=cluster.scheduler_address)
+    assert len(attempts) == 3
+    assert [path.parent.name for path in finished(tmp_path / "out")] == ["seed-1"]
+
+
+def test_a_scheduler_that_goes_away_ends_the_sweep(cluster, plan, tmp_path):
+    def stop(message):
+        if "no worker" in message:
+            cluster.close()
+
+    with pytest.raises(lobenv.InputError, match="was lost"):
+        sweep(plan, tmp_path / "out", scheduler=cluster.scheduler_address, announce=stop)
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -108,16 +214,21 @@ def test_a_sweep_runs_on_a_dask_cluster_and_outlives_a_worker(sweep_file, tmp_pa
         ('configs = "paper"', "Give a list"),
         ('configs = ["paper"]\nalgorithms = ["sac"]', "algo = 'sac'"),
         ('configs = ["paper"]\nseeds = [1, 1]', "two runs with one"),
+        ('configs = ["paper"]\nsettings = { learning_rate = [] }', "list of values to try"),
+        ('configs = ["paper"]\nsettings = { learning_rate = [0.1, "fast"] }', "learning_rate = 'fast'"),
+        ('configs = ["paper"]\nsettings = { learning_rate = [0.1, 0.1] }', "two runs with one"),
+        ('[[group]]\nconfigs = ["paper"]\n[[group]]\nconfigs = ["paper.toml"]\nseeds = [7]', "share a row"),
         ('configs = ["paper"]\nversion = 2', "Upgrade"),
     ],
 )
 def test_a_bad_sweep_file_is_refused(text, message, tmp_path):
+    lobenv.save_config(tiny(), tmp_path / "paper.toml")
     (tmp_path / "sweep.toml").write_text(text)
     with pytest.raises(lobenv.InputError, match=message):
         sweep(tmp_path / "sweep.toml", tmp_path / "out")
 
 
 def test_the_ladder_has_ppo_on_every_rung_with_its_default_settings():
-    runs = [(name, run) for name, run in read_sweep(ROOT / "benchmarks" / "ladder.toml") if run.algo == "ppo"]
+    runs = [(name, run) for name, run, _ in read_sweep(ROOT / "benchmarks" / "ladder.toml") if run.algo == "ppo"]
     assert {name for name, _ in runs} == set(lobenv.presets()) - {"aig"}
     assert all(run == plan_run(run.config, "ppo", run.seed, {}) for _, run in runs)

@@ -1,0 +1,130 @@
+"""Doing runs on local processes or on a Dask cluster.
+
+Workers are sent whole configs and send back whole agents, so they need no shared disk.
+"""
+
+import os
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Generator, Mapping
+from concurrent.futures import CancelledError
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import joblib
+
+import exact
+from agents.evaluation.scoring import Scorer
+from agents.learners.settings import Run
+from agents.learners.storage import AGENT_FILE, save_agent
+from agents.learners.training import train_run
+from lobenv.support.errors import InputError
+from lobenv.support.threads import thread_count
+
+_CONNECT_SECONDS, _ANSWER_SECONDS, _POLL_SECONDS = 15, 120, 1
+# Stable-Baselines3 draws from global generators, so a Dask worker's threads must take turns.
+_one_run_at_a_time = threading.Lock()
+
+
+class Outcome(NamedTuple):
+    """A finished run: its number in the sweep, its exact scores, and its agent's file."""
+
+    number: int
+    scores: dict[str, Any]
+    agent: bytes
+
+
+def _perform(number: int, run: Run) -> Outcome:
+    """Train and score one run, in a worker."""
+    scorer, scores = Scorer(run.config), {}
+    optimal = scorer.solution.value  # first, so that a problem too large to score is refused before training
+    with _one_run_at_a_time:
+        model = train_run(run, progress=False)
+        for form, deterministic in (("greedy", True), ("sampled", False)):
+            found = exact.evaluate(run.config, model, deterministic=deterministic, tolerance=scorer.tolerance)
+            scores[form] = scorer.score(found.value)
+    with tempfile.TemporaryDirectory() as folder:
+        save_agent(model, folder)
+        agent = Path(folder, AGENT_FILE).read_bytes()
+    return Outcome(number, {"optimal": optimal, **scores["greedy"], "sampled": scores["sampled"]}, agent)
+
+
+def _single_threaded() -> None:
+    os.environ["LOBTACTIC_THREADS"] = "1"
+
+
+def run_locally(runs: Mapping[int, Run], jobs: int | None) -> Generator[Outcome, None, None]:
+    """Give outcomes as they come. If a worker dies, those of the unfinished runs are missing."""
+    calls = [joblib.delayed(_perform)(number, run) for number, run in runs.items()]
+    # Each worker gets a core, so the threads inside one would only compete.
+    settings = {"n_jobs": jobs or thread_count(), "inner_max_num_threads": 1, "initializer": _single_threaded}
+    with suppress(BrokenProcessPool), joblib.parallel_config("loky", **settings):
+        yield from joblib.Parallel(batch_size=1, return_as="generator_unordered")(calls)
+
+
+def run_on_cluster(
+    runs: Mapping[int, Run], jobs: int | None, scheduler: str, worker_wait: float, announce: Callable[[str], None]
+) -> Generator[Outcome, None, None]:
+    """Give outcomes as they come. That of a run which Dask gives up, as its workers keep dying, is missing."""
+    try:
+        from distributed import Client, KilledWorker, wait
+    except ImportError:
+        raise InputError("--scheduler needs Dask. Install the extra: pip install '.[dask]' in a clone.") from None
+    try:
+        client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {scheduler} ({error}). Check the address.") from None
+    unsent, pending = list(runs.items())[::-1], set[Any]()
+    watch = _WorkerWatch(client, scheduler, worker_wait, announce)
+    try:
+        with client, client.as_current():
+            while unsent or pending:
+                # Runs are sent even with no worker there, since a cluster that scales itself waits for work.
+                while unsent and len(pending) < (jobs or len(runs)):
+                    pending.add(client.submit(_perform, *unsent.pop(), pure=False))
+                with suppress(TimeoutError):
+                    wait(pending, _POLL_SECONDS, return_when="FIRST_COMPLETED")
+                for future in [future for future in pending if future.done()]:
+                    with suppress(TimeoutError):  # the result was lost with its worker, and is being made again
+                        with suppress(KilledWorker):
+                            yield future.result(_ANSWER_SECONDS)
+                        pending.remove(future)
+                if pending:
+                    watch.check()
+    except InputError:
+        raise
+    except (OSError, CancelledError) as error:
+        raise InputError(
+            f"The Dask cluster at {scheduler} was lost, or dropped the runs ({error!r}). The finished runs are kept: "
+            "run the same command again once it is back."
+        ) from error
+    except Exception as error:
+        raise InputError(
+            f"A run failed on the Dask cluster at {scheduler}: {error.__cause__ or error!r}. Check that its scheduler "
+            "and workers have this version of lobtactic. The finished runs are kept."
+        ) from error
+
+
+class _WorkerWatch:
+    """Ends the wait once a cluster has been without workers for too long."""
+
+    def __init__(self, client: Any, scheduler: str, seconds: float, announce: Callable[[str], None]) -> None:
+        self._client, self._scheduler, self._seconds, self._announce = client, scheduler, seconds, announce
+        self._empty_since: float | None = None
+
+    def check(self) -> None:
+        if self._client.status != "running":
+            raise ConnectionError("its scheduler is gone")
+        if self._client.nthreads(callback_timeout=_ANSWER_SECONDS):
+            self._empty_since = None
+        elif self._empty_since is None:
+            self._empty_since = time.monotonic()
+            self._announce(f"The cluster has no worker. Waiting up to {self._seconds:g} s for one.")
+        elif time.monotonic() - self._empty_since > self._seconds:
+            raise InputError(
+                f"The Dask cluster at {self._scheduler} has had no worker for {self._seconds:g} s. Start one with "
+                f"'dask worker {self._scheduler} --nthreads 1', or raise --worker-wait. The finished runs are kept."
+            )
