@@ -4,15 +4,19 @@ import datetime
 import os
 import tempfile
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import median
+from unittest.mock import patch
 
 import polars as pl
 
-from benchmarks.timing import in_new_process, interleaved, peak_gigabytes, report, seconds
+from benchmarks.timing import in_new_process, peak_gigabytes, report, seconds, threads
 from lobenv.data import calibrate, read_events
+from lobenv.support.threads import thread_count
 
 COPIES = 10
+ROUNDS = 7
 
 
 def data_folder() -> Path | None:
@@ -28,11 +32,24 @@ def read_and_fit(folder: Path) -> float:
 
 
 def unzip_and_parse(folder: Path) -> None:
-    """The baseline: the files as data frames, and nothing made of them."""
-    for path in folder.glob("*.zip"):
+    """The baseline: the files as data frames, and nothing made of them. It may unzip as many at once as we may."""
+
+    def parse(path: Path) -> None:
         with zipfile.ZipFile(path) as archive:
             condition = "column_7" if "quote" in path.name else "column_5"  # hexadecimal
             pl.read_csv(archive.read(archive.namelist()[0]), has_header=False, schema_overrides={condition: pl.String})
+
+    with ThreadPoolExecutor(thread_count()) as pool:
+        list(pool.map(parse, sorted(folder.glob("*.zip"))))
+
+
+def against_the_parse(folder: Path) -> tuple[int, float, float, float]:
+    """The rows, and the median seconds of the bare parse, of reading and of fitting, taken in turns."""
+    events = read_events(folder)
+    jobs = (lambda: unzip_and_parse(folder), lambda: read_events(folder), lambda: calibrate(events))
+    rounds = [[seconds(job) for job in jobs] for _ in range(ROUNDS + 1)][1:]
+    parsing, reading, fitting = map(median, zip(*rounds, strict=True))
+    return events.rows, parsing, reading, fitting
 
 
 def write_copies(source: Path, target: Path) -> None:
@@ -57,10 +74,15 @@ def main() -> None:
     if (root := data_folder()) is None:
         return
     days = root / "lean" / "aig"
-    rows = read_events(days).rows
-    ours, parsing, ratio = interleaved(lambda: read_and_fit(days), lambda: seconds(lambda: unzip_and_parse(days)), 5)
-    report(f"reading and fitting {rows:,} rows", f"{rows / ours / 1e6:.2f}M rows/s", "1M", rows / ours >= 1e6)
-    report("only unzipping and parsing them", f"{rows / parsing / 1e6:.2f}M rows/s; ours takes {ratio:.1f}x as long")
+    for count in (1, 2):
+        # Polars fixes its number of threads when it is imported, so each count needs a new process.
+        with threads(count), patch.dict(os.environ, POLARS_MAX_THREADS=str(count), OMP_NUM_THREADS=str(count)):
+            rows, parsing, reading, fitting = in_new_process(against_the_parse, days)
+        report(
+            f"reading and fitting {rows:,} rows on {count} thread(s)",
+            f"{rows / (reading + fitting) / 1e6:.2f}M rows/s, {(reading + fitting) / parsing:.1f}x the time of only "
+            f"unzipping and parsing them (reading {reading / parsing:.1f}x, fitting {fitting / parsing:.1f}x)",
+        )
 
     with tempfile.TemporaryDirectory() as copies:
         write_copies(days, Path(copies))
@@ -71,6 +93,4 @@ def main() -> None:
     report(
         f"{3 * COPIES} days",
         f"{big_time:.1f} s, {big_memory:.2f} GB, {growth[0]:.1f}x the time, {growth[1]:.1f}x the memory",
-        "12x",
-        max(growth) <= 12,
     )

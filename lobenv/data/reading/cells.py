@@ -1,5 +1,6 @@
 """The meaning of cells: numbers and words. A cell that has none is refused, with its row."""
 
+import copy
 from collections.abc import Collection, Mapping
 from typing import NoReturn
 
@@ -59,6 +60,11 @@ class Cells:
     def __len__(self) -> int:
         return len(self.lines)
 
+    def head(self, rows: int) -> "Cells":
+        first = copy.copy(self)
+        first.lines, first._columns = self.lines[:rows], {name: cells[:rows] for name, cells in self._columns.items()}
+        return first
+
     def keep(self, rows: np.ndarray) -> None:
         self.lines = self.lines[rows]
         self._columns = {name: column.filter(rows) for name, column in self._columns.items()}
@@ -73,10 +79,7 @@ class Cells:
 
     def codes(self, name: str) -> np.ndarray:
         """Turn words into numbers, for a reader that only asks whether two are the same."""
-        column = self._columns[name]
-        if column.dtype.is_numeric():
-            return column.fill_null(0).to_numpy()
-        return column.cast(pl.String).hash().to_numpy().astype(np.uint32)
+        return self._columns[name].cast(pl.String).hash().to_numpy().astype(np.uint32)
 
     def choices(self, name: str, meanings: Mapping[str, int]) -> np.ndarray:
         """Translate a column of keywords, in any letter case."""
@@ -89,6 +92,8 @@ class Cells:
         column = self._columns[name]
         if not column.dtype.is_numeric():
             column = self.digits(name)
+        if column.dtype == pl.Int64 and not column.has_nulls():  # in one pass, and with nothing to check
+            return np.concatenate([chunk.to_numpy() for chunk in column.get_chunks()], dtype=np.float64)
         values = column.cast(pl.Float64, strict=False).to_numpy()
         good = np.isfinite(values)
         if optional:

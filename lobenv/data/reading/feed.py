@@ -166,6 +166,8 @@ def list_names(names: Iterable[str]) -> str:
 
 def in_order(cells: Cells, times: np.ndarray, tolerance: int) -> np.ndarray:
     """Level out small steps back in time, in a stream whose order is what counts."""
+    if (times[1:] >= times[:-1]).all():
+        return times
     levelled = np.maximum.accumulate(times)
     cells.require(levelled - times <= tolerance, "time", "earlier than in the rows above")
     return levelled
@@ -175,9 +177,12 @@ def new_york_times(cells: Cells, day: date, unit: int) -> np.ndarray:
     """Turn a time column that counts `unit` nanoseconds from midnight in New York into UTC."""
     clock = cells.numbers("time")
     cells.require((clock >= 0) & (clock <= 86_400 * SECOND / unit), "time", "not a time of day")
+    clock = clock * unit
     # Counting back from noon keeps trading hours right on a day when the clocks change.
     midnight = int(datetime.combine(day, time(12), ZoneInfo(NEW_YORK)).timestamp()) - 12 * 3600
-    return midnight * SECOND + np.rint(clock * unit).astype(np.int64)
+    stamps = np.rint(clock, out=clock).astype(np.int64)
+    stamps += midnight * SECOND
+    return stamps
 
 
 def date_in_name(label: str, text: str) -> date:

@@ -6,21 +6,19 @@ import io
 import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import polars as pl
 
+from lobenv.data.reading.rows import rectangle
 from lobenv.data.reading.unpacking import Content
-from lobenv.support.compiling import compiled
 from lobenv.support.errors import InputError
 from lobenv.support.files import detect_encoding
 
 _HEAD_LINES = 100
 _HEAD_BYTES = 2**20
 _NUMBER_LIKE = re.compile(r"[-+−(]?[.,]?\d[\d\s.,:/+\-−eETZ')]*")
-_NEWLINE, _QUOTE = ord("\n"), ord('"')
-_UNCLOSED = -1  # in place of a count of fields, for a row that the file ends inside
 _POLARS_FAILURES = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
 
 Wanted = Mapping[int, type[pl.DataType]]
@@ -56,7 +54,7 @@ def open_table(content: Content, known_names: Collection[str]) -> RawTable:
     if content.frame is not None or content.data.startswith(b"PAR1"):
         return _open_frame(content)
     label, data = content.label, _as_utf8(content)
-    head = data[:_HEAD_BYTES].split(b"\n")[:_HEAD_LINES]
+    head = data[:_HEAD_BYTES].split(b"\n", _HEAD_LINES)[:_HEAD_LINES]
     separator, rows = _split_head([line.decode(errors="replace") for line in head])
     start = next((index for index, row in enumerate(rows) if _is_data(row)), None)
     if start is None:
@@ -73,7 +71,7 @@ def open_table(content: Content, known_names: Collection[str]) -> RawTable:
     body = data[sum(len(line) + 1 for line in head[:start]) :]
     if b'"' in body and b' "' in body:  # Polars takes a quotation mark for one only if it starts its field
         body = re.sub(rb' *("[^"]*") *', rb"\1", body)
-    body, lines = _rectangle(label, body, separator, width, start + 1)
+    body, lines = rectangle(label, body, separator, width, start + 1)
 
     # A data frame's index, saved as a first column with no name, is not part of the vendor's layout.
     skip = int(bool(header) and header[0] in ("", "unnamed0"))
@@ -81,21 +79,28 @@ def open_table(content: Content, known_names: Collection[str]) -> RawTable:
     while not first[end - 1] and not any(header[end - 1 :]):
         end -= 1
 
-    def parse(wanted: Wanted) -> list[pl.Series]:
+    sample = [row for row in rows[start:] if len(row) == width]
+
+    def parse(wanted: Wanted, encoding: Literal["utf8", "utf8-lossy"]) -> list[pl.Series]:
         schema = {str(index): wanted.get(index - skip, pl.String) for index in range(width)}
         names = [str(index + skip) for index in wanted]
-        scan = pl.scan_csv(body, has_header=False, separator=separator, schema=schema, encoding="utf8-lossy")
-        frame = scan.select(names).collect()
+        scan = pl.scan_csv(body, has_header=False, separator=separator, schema=schema, encoding=encoding)
+        frame = scan.select(names).collect(engine="in-memory")
         if frame.height != len(lines):
             raise pl.exceptions.ComputeError("the quotation marks do not pair up")
         return frame.get_columns()
 
     def load(wanted: Wanted) -> list[pl.Series]:
+        # Whole numbers parse faster, so a column that starts with them is tried as such first.
+        quick = {
+            index: pl.Int64 if dtype == pl.Float64 and all(row[index + skip].isdigit() for row in sample) else dtype
+            for index, dtype in wanted.items()
+        }
         # Beside semicolons a point may group thousands, which only the text shows.
-        attempts = [wanted] * (separator != ";") + [dict.fromkeys(wanted, pl.String)]
+        attempts = [quick, wanted] * (separator != ";") + [dict.fromkeys(wanted, pl.String)]
         for attempt in attempts:
             try:
-                return parse(attempt)
+                return parse(attempt, "utf8" if attempt is quick else "utf8-lossy")
             except _POLARS_FAILURES:
                 continue
         line = start + 1 + body.count(b"\n", 0, max(body.find(b'"'), 0))
@@ -180,52 +185,3 @@ def _split_head(lines: list[str]) -> tuple[str, list[list[str]]]:
 def _is_data(row: list[str]) -> bool:
     numbered_columns = [cell for cell in row if cell] == [str(index) for index in range(sum(map(bool, row)))]
     return len(row) >= 3 and sum(map(is_number_like, row[:20])) >= 2 and not numbered_columns
-
-
-def _rectangle(label: str, body: bytes, separator: str, width: int, first_line: int) -> tuple[bytes, np.ndarray]:
-    """Drop the empty rows, insist that the others have `width` fields, and give their line numbers."""
-    text = np.frombuffer(body, np.uint8)
-    ends, fields, lines = _measure_rows(text, ord(separator))
-    lines += first_line
-    if fields[-1] == _UNCLOSED:
-        raise InputError(f"{label}, row {lines[-1]}: a quotation mark is never closed. Repair or remove the row.")
-    filled = fields > 0
-    ragged = np.flatnonzero(filled & (fields != width))
-    if ragged.size:
-        row = ragged[0]
-        cut_short = not filled[row + 1 :].any() and fields[row] < width
-        fix = "The file is cut short or ends in a note: remove the row." if cut_short else "Repair or remove the row."
-        raise InputError(f"{label}, row {lines[row]}: {fields[row]} field(s) where the first row has {width}. {fix}")
-    if filled.all():
-        return body, lines
-    return text[np.repeat(filled, np.diff(ends, prepend=0))].tobytes(), lines[filled]
-
-
-@compiled
-def _measure_rows(text: np.ndarray, separator: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return each row's end, its number of fields (0 if all are empty) and the line on which it starts, from 0."""
-    capacity = 1
-    for byte in text:
-        capacity += byte == _NEWLINE
-    ends, fields, lines = np.empty(capacity, np.int64), np.empty(capacity, np.int64), np.empty(capacity, np.int64)
-    rows = line = position = 0
-    while position < len(text):
-        lines[rows] = line
-        count, quoted, filled = 1, False, False
-        while position < len(text):
-            byte = text[position]
-            position += 1
-            if byte > _QUOTE:
-                count += (byte == separator) & (not quoted)
-                filled |= byte != separator
-            elif byte == _NEWLINE:
-                line += 1
-                if not quoted:
-                    break
-            elif byte == _QUOTE:
-                quoted = not quoted
-            else:
-                count += (byte == separator) & (not quoted)
-        ends[rows], fields[rows] = position, _UNCLOSED if quoted else count * filled
-        rows += 1
-    return ends[:rows], fields[:rows], lines[:rows]

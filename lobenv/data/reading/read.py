@@ -144,7 +144,9 @@ def _read(inputs: list[Path | Content], options: Options, given: dict[str, Any],
         raise InputError(
             f"{sources[0]} has no usable quote ({reasons}). Check the columns, and `hours`, which are in {clock} time."
         )
-    table = pl.concat(assembly.tables, rechunk=True).with_columns(pl.col("time").cum_max())
+    table = pl.concat(assembly.tables, rechunk=True)
+    if not table["time"].is_sorted():  # files may overlap a little at the seam
+        table = table.with_columns(pl.col("time").cum_max())
     return Events(table, name, sources, rows, counts, clock, assembly.matched_share, notes + assembly.notes)
 
 

@@ -30,6 +30,7 @@ _SAMPLE_BLOCKS, _BLOCK_TRADES, _VOTERS = 8, 250, 400
 _VOTE_ROWS, _VOTE_SECONDS = 3000, 60
 _RATIOS = (1.0, 100.0, 10.0, 40.0, 1000.0, 0.1, 0.01, 0.001, 0.0001)  # of a trade's size to its fall
 _LAG_BIN, _NEARBY_BINS = 10 * _MILLISECOND, 300
+_CRUMB = 1e-4
 _AGGREGATE = 100 * _MILLISECOND
 _CLOCK_STEPS = tuple(milliseconds * _MILLISECOND for milliseconds in (3000, 1000, 500, 250, 200, 100, 50, 25, 20))
 _ZONE_OFFSETS = tuple(half_hours * 1800 * SECOND for half_hours in sorted(range(-28, 29), key=abs) if half_hours)
@@ -85,9 +86,8 @@ class Diagnosis:
     def findings(self, alignment: Alignment, given: Collection[str]) -> Iterator[Finding]:
         """Each finding builds on the certain ones before it. Options that the user has `given` are never changed."""
         for find, options in (
-            (self._units, ("quote_size_factor", "trade_size_factor")),
             (self._time_zone, ("trade_offset",)),
-            (self._units, ("quote_size_factor", "trade_size_factor")),  # they show only once the clocks are close
+            (self._units, ("quote_size_factor", "trade_size_factor")),
             (self._clock, ("trade_offset", "trade_window")),
             (self._side, ("side_is_maker",)),
         ):
@@ -140,12 +140,15 @@ class Diagnosis:
         return Finding(f"the trades' sizes are in units of {1 / ratio:g} of the quotes'", scaled, certain)
 
     def _time_zone(self, alignment: Alignment) -> Finding | None:
-        share = self.share(alignment)
+        def touching(trial: Alignment) -> float:  # whatever the units of the sizes
+            return self.share(trial._replace(trade_size_factor=_CRUMB))
+
+        share = touching(alignment)
         if share > 1 / _CLEARLY_MORE or not self._enough:
             return None
         shifted = (alignment._replace(trade_offset=alignment.trade_offset + offset) for offset in _ZONE_OFFSETS)
-        best = max(shifted, key=self.share)
-        if self.share(best) < max(_CLEARLY_MORE * share, 0.2):
+        best = max(shifted, key=touching)
+        if touching(best) < max(_CLEARLY_MORE * share, 0.2):
             return None
         return Finding("the trades' clock is in another time zone", best, True)
 
@@ -228,7 +231,7 @@ def _within_step(alignment: Alignment, step: int) -> list[Alignment]:
 
 def _clock_step(times: np.ndarray) -> int:
     """The beat to which a coarse or batched clock keeps, or 0."""
-    gaps = np.diff(times[:: len(times) // 10**5 + 1])
+    gaps = np.diff(times[:: len(times) // 10**4 + 1])
     gaps = gaps[gaps > 0]
     for step in _CLOCK_STEPS if len(gaps) >= _LEAST_TRADES // 2 else ():
         if np.mean(np.abs(gaps - np.maximum(np.rint(gaps / step), 1) * step) <= step / 50) >= 0.95:

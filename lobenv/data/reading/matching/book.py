@@ -9,9 +9,12 @@ import polars as pl
 from lobenv.data.reading.cells import SECOND
 from lobenv.data.reading.feed import Quotes, Status, leave_out
 from lobenv.data.reading.matching.rule import Queue, Updates
+from lobenv.support.compiling import compiled
 
 # A locked book is most often a price change half done, so a short one must not cut the stream.
 _MAX_BRIDGE = SECOND
+_MARKS = ("bridged", "bid_switched", "ask_switched")
+_TYPES = (np.int64, *[np.float64] * 4, np.int8, np.uint32, np.uint32)  # of the columns of `Quotes`
 
 
 class Book(NamedTuple):
@@ -30,27 +33,41 @@ def find_changes(quotes: Quotes, edges: np.ndarray, max_gap: int, skipped: Count
         np.diff(np.searchsorted(quotes.time, edges), prepend=0, append=len(quotes.time)),
     )
     in_hours = session & 1 == 1
-    rows = np.flatnonzero(_usable(quotes, in_hours, skipped))
-    breaks = _breaks(quotes, session, in_hours, max_gap, skipped)[rows]
+    usable, breaks = _usable(quotes, in_hours, skipped), _breaks(quotes, session, in_hours, max_gap, skipped)
+    # Arrays of one type and writable give the kernel one signature, whichever reader they came from.
+    quotes = Quotes._make(np.require(column, kind, ["C", "W"]) for column, kind in zip(quotes, _TYPES, strict=True))
+    rows, since, marks = _changes(quotes, usable, breaks)
     book = quotes.take(rows)
+    return Book(book, Updates(since, book.time, marks[0]), rows, dict(zip(_MARKS, marks[1:], strict=True)))
 
-    bridged = np.diff(rows, prepend=rows[:1]) > 1
-    since = quotes.time[np.append(rows[:1], rows[:-1] + 1)]
-    new_bid, new_ask = _differs(book.bid), _differs(book.ask)
-    changed = new_bid | new_ask | _differs(book.bid_size) | _differs(book.ask_size)
-    starts = _differs(breaks) | (book.time - since > _MAX_BRIDGE) | (changed & (book.status == Status.SNAPSHOT.value))
-    marks = {
-        "bridged": bridged,
-        "bid_switched": _differs(book.bid_venue) & ~new_bid,
-        "ask_switched": _differs(book.ask_venue) & ~new_ask,
-    }
-    kept = np.flatnonzero(changed | starts)
-    book = book.take(kept)
-    marks = {name: (marked & ~starts)[kept] for name, marked in marks.items()}
-    return Book(book, Updates(since[kept], book.time, starts[kept]), rows[kept], marks)
+
+@compiled
+def _changes(quotes: Quotes, usable: np.ndarray, breaks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the rows that change the book, when each change began, and whether it starts a segment, is bridged, and
+    switches the bid's or the ask's venue."""
+    rows, since = np.empty(len(usable), np.int64), np.empty(len(usable), np.int64)
+    marks, count, last = np.zeros((4, len(usable)), np.bool_), 0, -1
+    for row in range(len(usable)):
+        if not usable[row]:
+            continue
+        same_bid, same_ask = quotes.bid[row] == quotes.bid[last], quotes.ask[row] == quotes.ask[last]
+        same_sizes = quotes.bid_size[row] == quotes.bid_size[last] and quotes.ask_size[row] == quotes.ask_size[last]
+        changed, began = not (same_bid and same_ask and same_sizes), quotes.time[row if last < 0 else last + 1]
+        starts = last < 0 or breaks[row] != breaks[last] or quotes.time[row] - began > _MAX_BRIDGE
+        starts = starts or (changed and quotes.status[row] == Status.SNAPSHOT.value)
+        if changed or starts:
+            rows[count], since[count], marks[0, count] = row, began, starts
+            if not starts:
+                marks[1, count] = row > last + 1
+                marks[2, count] = same_bid and quotes.bid_venue[row] != quotes.bid_venue[last]
+                marks[3, count] = same_ask and quotes.ask_venue[row] != quotes.ask_venue[last]
+            count += 1
+        last = row
+    return rows[:count], since[:count], marks[:, :count].copy()
 
 
 def event_table(book: Book, bids: Queue, asks: Queue, first_segment: int) -> pl.DataFrame:
+    """Uses up the book and the queues, whose arrays become the table's."""
     columns = {
         "time": book.updates.time,
         "segment": np.cumsum(book.updates.starts, dtype=np.int32) + np.int32(first_segment - 1),
@@ -103,11 +120,20 @@ def _merge_fills(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     if not continues.any():
         return columns
     is_last = np.append(~continues[1:], True)
-    last, earlier = np.flatnonzero(is_last), np.flatnonzero(~is_last)
-    merged = {name: values[last] for name, values in columns.items()}
-    order = earlier - np.arange(len(earlier))
-    for name in ("bid_traded", "ask_traded", "bridged", "bid_switched", "ask_switched"):
-        np.add.at(merged[name], order, columns[name][earlier])
+    earlier = np.flatnonzero(~is_last)
+    summed = {name: columns[name][earlier] for name in ("bid_traded", "ask_traded", *_MARKS)}
+    merged = {name: _keep_in_place(values, is_last) for name, values in columns.items()}
+    for name, values in summed.items():
+        np.add.at(merged[name], earlier - np.arange(len(earlier)), values)
     for name in ("bid", "ask"):
         merged[f"{name}_switched"] &= ~_differs(merged[name])
     return merged
+
+
+@compiled
+def _keep_in_place(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    count = 0
+    for row in range(len(values)):
+        values[count] = values[row]
+        count += kept[row]
+    return values[:count]

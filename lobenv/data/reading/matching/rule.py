@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lobenv.data.reading.feed import BUY, IMPLIED, SELL, Quotes, Trades
-from lobenv.support.compiling import compiled, kernel
+from lobenv.support.compiling import kernel
 
 USUAL_WINDOW = 10**7  # nanoseconds
 # Keeps the pass linear where a coarse clock puts thousands of updates at one instant.
@@ -62,7 +62,7 @@ def credit_trades(updates: Updates, queues: tuple[Queue, Queue], trades: Trades,
     return trades.size
 
 
-@compiled
+@kernel
 def _credit(updates: Updates, bids: Queue, asks: Queue, trades: Trades, window: int, whole_only: bool) -> None:
     """Leave in `trades.size` what is not credited."""
     for trade in range(len(trades.time)):

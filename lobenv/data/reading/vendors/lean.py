@@ -22,6 +22,7 @@ from lobenv.data.reading.feed import (
 from lobenv.data.reading.raw_table import RawTable, is_number_like
 from lobenv.data.reading.times import TIME_UNITS
 from lobenv.data.reading.unpacking import Content
+from lobenv.support.compiling import compiled
 from lobenv.support.errors import InputError
 
 _QUOTE_COLUMNS = {"time": 0, "bid": 1, "bid_size": 2, "ask": 3, "ask_size": 4, "exchange": 5, "suspicious": 7}
@@ -37,6 +38,7 @@ _UNSUPPORTED = (
     "data to a table of quotes and a table of trades, each with a header."
 )
 _PRICE_UNITS = 10_000
+_PROBED_ROWS = 1000
 _OFF_EXCHANGE = "D"
 # Bits of a sale condition, from Common/Data/Auxiliary/TradeConditionFlags.cs in Lean's source.
 _AUCTION = sum(1 << bit for bit in (6, 7, 8, 21, 24, 26))  # opening, closing, reopening, cross, official close and open
@@ -70,7 +72,7 @@ def read_table(content: Content, table: RawTable, options: Options) -> Feed | No
     cells = Cells.load(table, columns, words=("exchange", "condition"))
     # Lean's other markets have the same columns, but with decimal prices, empty cells and times in UTC.
     for name in columns.keys() & {"bid", "ask", "price"}:
-        prices = cells.numbers(name, optional=True)[:1000]
+        prices = cells.head(_PROBED_ROWS).numbers(name, optional=True)
         if np.mean(prices != np.rint(prices)) > 0.1:
             raise InputError(f"{table.label} has decimal or empty prices, unlike Lean's equity ticks. {_UNSUPPORTED}")
     time = in_order(cells, new_york_times(cells, date_in_name(table.label, named[1]), TIME_UNITS["ms"]), SECOND)
@@ -94,26 +96,31 @@ def read_table(content: Content, table: RawTable, options: Options) -> Feed | No
 
 
 def _quotes(cells: Cells, time: np.ndarray, suspect: np.ndarray) -> Quotes:
-    """Join each bid row to the ask row that follows it, and carry each side forward."""
     bid, ask = cells.numbers("bid"), cells.numbers("ask")
-    has_bid, has_ask = bid > 0, ask > 0
-    with_next = np.append(time[1:] == time[:-1], False)
-    # A row of zeros empties the side whose turn it is.
-    blank = ~has_bid & ~has_ask
-    opens_pair = with_next & ~has_ask & ~np.append(has_bid[1:], True)
-    if blank.any():
-        closes_pair = np.append(False, (opens_pair & has_bid)[:-1])
-        opens_pair &= ~closes_pair
-        has_bid, has_ask = has_bid | (blank & ~closes_pair), has_ask | (blank & ~opens_pair)
-    rows = np.flatnonzero(~opens_pair)
-    venue = cells.codes("exchange")
+    rows, at_bid, at_ask = _latest_rows(time, bid > 0, ask > 0)
+    bid, ask, venue = bid[at_bid] / _PRICE_UNITS, ask[at_ask] / _PRICE_UNITS, cells.codes("exchange")
+    bid[bid <= 0], ask[ask <= 0] = np.nan, np.nan
+    status = (suspect[at_bid] | suspect[at_ask]) * np.int8(Status.SUSPECT)
+    sizes = cells.sizes("bid_size")[at_bid], cells.sizes("ask_size")[at_ask]
+    return Quotes(time[rows], bid, ask, *sizes, status, venue[at_bid], venue[at_ask])
 
-    def side(present: np.ndarray, price: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, ...]:
-        latest = np.maximum.accumulate(np.arange(len(time)) * present)[rows]
-        quoted = price[latest]
-        return np.where(quoted > 0, quoted / _PRICE_UNITS, np.nan), size[latest], venue[latest], suspect[latest]
 
-    bid, bid_size, bid_venue, bid_suspect = side(has_bid, bid, cells.sizes("bid_size"))
-    ask, ask_size, ask_venue, ask_suspect = side(has_ask, ask, cells.sizes("ask_size"))
-    status = np.where(bid_suspect | ask_suspect, Status.SUSPECT, Status.LIVE).astype(np.int8)
-    return Quotes(time[rows], bid, ask, bid_size, ask_size, status, bid_venue, ask_venue)
+@compiled
+def _latest_rows(time: np.ndarray, has_bid: np.ndarray, has_ask: np.ndarray) -> np.ndarray:
+    """Join each bid row to the ask row that follows it. Return each quote's last row, its bid's row and its ask's."""
+    found = np.empty((3, len(time)), np.int64)
+    count = bid_row = ask_row = 0
+    closes_pair = False
+    for row in range(len(time)):
+        with_next = row + 1 < len(time) and time[row + 1] == time[row] and not has_bid[row + 1]
+        opens_pair = with_next and not has_ask[row] and not closes_pair
+        blank = not has_bid[row] and not has_ask[row]  # a row of zeros empties the side whose turn it is
+        if has_bid[row] or (blank and not closes_pair):
+            bid_row = row
+        if has_ask[row] or (blank and not opens_pair):
+            ask_row = row
+        closes_pair = opens_pair and has_bid[row]
+        if not opens_pair:
+            found[0, count], found[1, count], found[2, count] = row, bid_row, ask_row
+            count += 1
+    return found[:, :count]

@@ -1,0 +1,95 @@
+"""Is every row of a CSV file whole? Polars fills a short row with nulls, and may pass over the end of a long one."""
+
+import numpy as np
+
+from lobenv.support.compiling import compiled, kernel
+from lobenv.support.errors import InputError
+
+_NEWLINE, _QUOTE = ord("\n"), ord('"')
+_UNCLOSED = -1  # in place of a count of fields, for a row that the file ends inside
+_ONES, _LOW_BITS = np.uint64(0x0101010101010101), np.uint64(0x7F7F7F7F7F7F7F7F)
+
+
+def rectangle(label: str, body: bytes, separator: str, width: int, first_line: int) -> tuple[bytes, np.ndarray]:
+    """Drop the empty rows, insist that the others have `width` fields, and give their line numbers."""
+    text = np.frombuffer(body, np.uint8)
+    if not any(mark.encode() in body for mark in '" \t' if mark != separator):
+        whole = len(body) // 8 * 8
+        rest = (body[whole:] + b"\n" * (not body.endswith(b"\n"))).ljust(8, b"\0")
+        words = np.frombuffer(body, "<u8", whole // 8)
+        if count := _count_plain_rows(words, np.frombuffer(rest, "<u8"), ord(separator), width):
+            return body, np.arange(first_line, first_line + count)
+    ends, fields, lines = _measure_rows(text, ord(separator))
+    lines += first_line
+    if fields[-1] == _UNCLOSED:
+        raise InputError(f"{label}, row {lines[-1]}: a quotation mark is never closed. Repair or remove the row.")
+    filled = fields > 0
+    ragged = np.flatnonzero(filled & (fields != width))
+    if ragged.size:
+        row = ragged[0]
+        cut_short = not filled[row + 1 :].any() and fields[row] < width
+        fix = "The file is cut short or ends in a note: remove the row." if cut_short else "Repair or remove the row."
+        raise InputError(f"{label}, row {lines[row]}: {fields[row]} field(s) where the first row has {width}. {fix}")
+    if filled.all():
+        return body, lines
+    return text[np.repeat(filled, np.diff(ends, prepend=0))].tobytes(), lines[filled]
+
+
+@kernel
+def _flags(word: np.uint64, byte: int) -> np.uint64:
+    """A word with 1 in each byte where `word` has `byte`, and 0 in the others."""
+    differences = word ^ (_ONES * np.uint64(byte))
+    return ~(((differences & _LOW_BITS) + _LOW_BITS) | differences | _LOW_BITS) >> np.uint64(7)
+
+
+@kernel
+def _count(flags: np.uint64) -> int:
+    return int(np.int64((flags * _ONES) >> np.uint64(56)))
+
+
+@compiled
+def _count_plain_rows(words: np.ndarray, rest: np.ndarray, separator: int, width: int) -> int:
+    """Count the line ends if each comes after `width` fields of which the first is filled, or else give 0.
+
+    It takes eight bytes at a time, which is five times as fast as `_measure_rows`.
+    """
+    rows = marks = 0
+    plain, at_start = True, np.uint64(1)
+    for part in (words, rest):
+        for word in part:
+            ends, separators = _flags(word, _NEWLINE), _flags(word, separator)
+            rows += _count(ends)
+            plain &= (ends == 0) | (marks + _count(separators & (ends - np.uint64(1))) == rows * (width - 1))
+            plain &= ((ends << np.uint64(8)) | at_start) & separators == 0
+            marks, at_start = marks + _count(separators), ends >> np.uint64(56)
+    return rows * plain
+
+
+@compiled
+def _measure_rows(text: np.ndarray, separator: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each row's end, its number of fields (0 if all are empty) and the line on which it starts, from 0."""
+    capacity = 1
+    for byte in text:
+        capacity += byte == _NEWLINE
+    ends, fields, lines = np.empty(capacity, np.int64), np.empty(capacity, np.int64), np.empty(capacity, np.int64)
+    rows = line = position = 0
+    while position < len(text):
+        lines[rows] = line
+        count, quoted, filled = 1, False, False
+        while position < len(text):
+            byte = text[position]
+            position += 1
+            if byte > _QUOTE:
+                count += (byte == separator) & (not quoted)
+                filled |= byte != separator
+            elif byte == _NEWLINE:
+                line += 1
+                if not quoted:
+                    break
+            elif byte == _QUOTE:
+                quoted = not quoted
+            else:
+                count += (byte == separator) & (not quoted)
+        ends[rows], fields[rows] = position, _UNCLOSED if quoted else count * filled
+        rows += 1
+    return ends[:rows], fields[:rows], lines[:rows]
