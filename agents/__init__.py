@@ -9,6 +9,7 @@
 - `simulate`: a policy's value by Monte Carlo.
 - `replay`, `Replay`: policies over recorded data, beside the model's predictions.
 - `sweep`: many training runs, over configs, algorithms, settings and seeds.
+- `tune`, `Tactic`: a tactic chosen on recorded data, with a forecast.
 - `write_dataset`: a policy's episodes as a Minari dataset, with its exact value.
 """
 
@@ -23,6 +24,8 @@ from agents.learners.storage import load_agent, save_agent
 from agents.learners.training import train
 from agents.offline.datasets import write_dataset
 from agents.recorded.replaying import Replay, replay
+from agents.recorded.tactic import Tactic
+from agents.recorded.tuning import tune
 from lobenv import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -34,6 +37,7 @@ __all__ = [
     "Comparison",
     "RegretCallback",
     "Replay",
+    "Tactic",
     "baselines",
     "compare",
     "load_agent",
@@ -43,6 +47,7 @@ __all__ = [
     "simulate",
     "sweep",
     "train",
+    "tune",
     "tuned_keywords",
     "write_dataset",
 ]

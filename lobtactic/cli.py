@@ -27,6 +27,7 @@ for _command in (
     model.paper,
     model.record,
     data.calibrate,
+    data.tune,
     data.replay,
     learning.sweep,
 ):

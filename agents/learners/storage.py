@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from agents.learners.settings import Run, stored_run
+from agents.recorded.tactic import TACTIC_FILE, Tactic, holds_tactic, load_tactic
 from lobenv.config.loading import ConfigLike, config_from_stored, load_config
 from lobenv.config.schema import Config
 from lobenv.policies.fit import check_fit, observation_scales
@@ -105,7 +106,7 @@ def save_agent(model: Any, folder: PathLike) -> None:
     """Write an agent to `folder/agent.npz`, atomically, as JSON and plain arrays.
 
     Args:
-        model: What `train` or `load_agent` returned.
+        model: What `train`, `tune` or `load_agent` returned.
         folder: Made if it is missing. An agent that is there already is replaced.
 
     Examples:
@@ -114,6 +115,9 @@ def save_agent(model: Any, folder: PathLike) -> None:
         >>> agents.load_agent("table").training_record["algo"]
         'q_learning'
     """
+    if isinstance(model, Tactic):
+        model.save(folder)
+        return
     if not hasattr(model, "training_record"):
         raise InputError(
             f"This {type(model).__name__} did not come from agents.train, so its settings are unknown. "
@@ -131,6 +135,10 @@ def _is_stable_baselines_zip(path: Path) -> bool:
 
 def _agent_file(given: Path) -> Path:
     agent, checkpoint = given / AGENT_FILE, given / CHECKPOINT_FILE
+    if (tactic := given / TACTIC_FILE).exists():
+        if agent.exists():
+            raise InputError(f"{given} holds both {AGENT_FILE} and {TACTIC_FILE}. Give the path of the one to open.")
+        return tactic
     if agent.exists():
         return agent
     if checkpoint.exists():
@@ -146,7 +154,7 @@ def _agent_file(given: Path) -> Path:
                 "agents.compare(config, {'mine': model})."
             )
     if not given.is_file():
-        raise InputError(f"{given} holds no {AGENT_FILE}. Give a folder made by train.")
+        raise InputError(f"{given} holds no {AGENT_FILE}. Give a folder made by train or tune.")
     return given
 
 
@@ -156,12 +164,12 @@ def load_agent(
     """Open a saved agent. Nothing is unpickled. An agent whose training was stopped early comes with a warning.
 
     Args:
-        folder: A folder written by `train` or `save_agent`, or the `.npz` file in it.
+        folder: A folder written by `train`, `lobtactic tune` or `save_agent`, or the `.npz` file in it.
         config: The config that the agent is to play. An agent that would misread its observations is refused.
         utility: The Python function that was the agent's utility, if it had one and `config` does not hold it.
 
     Returns:
-        A Stable-Baselines3 model or a Q-table, as `train` returns it.
+        A Stable-Baselines3 model or a Q-table, as `train` returns it, or a `Tactic`.
 
     Examples:
         >>> import agents, exact
@@ -172,10 +180,11 @@ def load_agent(
     """
     path = _agent_file(Path(folder))
     wanted = None if config is None else load_config(config)
-    model = read_learner(path, utility or (wanted and wanted.task.utility)).model
+    function = utility or (wanted and wanted.task.utility)
+    model: Any = load_tactic(path, function) if holds_tactic(path) else read_learner(path, function).model
     if wanted is not None:
         check_fit(model, wanted, f"in {folder}")
-    if model.num_timesteps < (steps := model.training_record["settings"]["steps"]):
+    if not isinstance(model, Tactic) and model.num_timesteps < (steps := model.training_record["settings"]["steps"]):
         warnings.warn(
             f"The agent in {folder} was stopped after {model.num_timesteps:,} of its {steps:,} steps. "
             "To finish it, call train again with the same arguments.",
@@ -188,6 +197,9 @@ def load_agent(
 def load_named_agents(folders: Iterable[PathLike], config: Config) -> dict[str, Any]:
     """Each agent is named by its algorithm where that is unique, and by its algorithm and folder otherwise."""
     models = {str(folder): load_agent(folder, config) for folder in folders}
-    algos = {folder: model.training_record["algo"] for folder, model in models.items()}
+    algos = {
+        folder: "tuned" if isinstance(model, Tactic) else model.training_record["algo"]
+        for folder, model in models.items()
+    }
     counts = Counter(algos.values())
     return {algo if counts[algo] == 1 else f"{algo} ({folder})": models[folder] for folder, algo in algos.items()}

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 Array = NDArray[np.float64]
 Interval = tuple[float, float]
 
-_USUAL_EPISODES, _MAX_EPISODES = 20_000, 2_000_000
+_MAX_EPISODES = 2_000_000
 _SPANS_IN_BLOCK = 2
 _FEW_BLOCKS = 10
 
@@ -33,13 +33,15 @@ class Trials:
         block: How many starts make a block of the bootstrap.
     """
 
-    def __init__(self, config: Config, events: "Events", markout: float | None, episodes: int | None) -> None:
+    def __init__(
+        self, config: Config, events: "Events", markout: float | None, episodes: int | None, usual: int = 20_000
+    ) -> None:
         from lobenv.data.reading.cells import SECOND  # polars is slow to load, and every command imports this module
         from lobenv.data.replay.recording import Recording
 
         self.config = config
         self.recording = recording = Recording(config, events, markout)
-        starts = _start_count(episodes, recording.room / SECOND / config.task.interval)
+        starts = _start_count(episodes, recording.room / SECOND / config.task.interval, usual)
         spacing = recording.room / starts
         self.times = recording.start_times(((np.arange(starts) + 0.5) * spacing).astype(np.int64))
         self.span = round((config.task.horizon + recording.markout) * SECOND)
@@ -81,9 +83,9 @@ def plus_minus(interval: Interval) -> str:
     return f"{number((low + high) / 2, 3)} ± {number((high - low) / 2, 3)}"
 
 
-def _start_count(episodes: int | None, intervals: float) -> int:
+def _start_count(episodes: int | None, intervals: float, usual: int) -> int:
     if episodes is None:
-        return max(2, min(int(intervals), _USUAL_EPISODES // 2))
+        return max(2, min(int(intervals), usual // 2))
     if not isinstance(episodes, int | np.integer) or not 4 <= episodes <= _MAX_EPISODES or episodes % 2:
         raise InputError(f"episodes = {reprlib.repr(episodes)}. Use an even number from 4 to {_MAX_EPISODES:,}.")
     return int(episodes) // 2

@@ -1,4 +1,4 @@
-"""`calibrate` and `replay`."""
+"""`calibrate`, `tune` and `replay`."""
 
 import shlex
 import warnings
@@ -26,7 +26,12 @@ if TYPE_CHECKING:
     from lobenv import Config
     from lobenv.data import Events
 
-CALIBRATION_VERSION = REPLAY_VERSION = 1
+CALIBRATION_VERSION = TUNING_VERSION = REPLAY_VERSION = 1
+
+Markout = Annotated[
+    float | None,
+    typer.Option(metavar="SECONDS", help="How long after a fill it is valued. [default: about one price move]"),
+]
 
 _UNITS = ("tick_size", "lot_size", "max_queue")
 # Keys on which the rest of a fit depends, so that they cannot be set after it.
@@ -129,16 +134,55 @@ def calibrate(
 
 
 @reads_data
+def tune(
+    config: ConfigArgument,
+    files: Files,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the tactic and its report.")],
+    markout: Markout = None,
+    episodes: Annotated[int | None, typer.Option(help="How many each candidate plays. [default: up to 12,000]")] = None,
+    overrides: Overrides = None,
+    report: Annotated[bool, typer.Option(help="Write report.html beside the tactic.")] = True,
+    overwrite: Overwrite = False,
+    as_json: AsJson = False,
+    *,
+    reading: Reading,
+) -> None:
+    """Choose a tactic on recorded data, and forecast what it will earn."""
+    import agents
+    from agents.recorded.tactic import TACTIC_FILE
+    from lobenv.support.archive import stamped
+    from lobenv.support.text import printable
+    from lobtactic.reports.calibration_tables import describe_data, reading_summary
+
+    loaded, stored, page = load(config, overrides), out / TACTIC_FILE, out / "report.html"
+    outputs = [stored, page] if report else [stored]
+    check_free(outputs, overwrite)
+    events = reading.read(files)
+    tactic = agents.tune(loaded, events, markout=markout, episodes=episodes)
+    tactic.save(out)
+    if report:
+        from lobtactic.reports.tuning import tuning_page
+
+        tuning_page(events, tactic).save(page)
+
+    content = tactic.to_dict() | reading_summary(events)
+    content |= {"tactic": str(stored), "report": str(page) if report else None}
+    settings = [word for value in overrides or () for word in ("--set", value)]
+    following = shlex.join(["lobtactic", "replay", config, "LATER_FILES", *settings, "--agent", str(out)])
+    written = printable(f"Wrote {' and '.join(map(str, outputs))}. Next, on later data: {following}")
+    origin = printable(f"Tuned on {describe_data(events)}.")
+    emit(as_json, stamped("tuning", TUNING_VERSION, content), origin, tactic, written)
+
+
+@reads_data
 def replay(
     config: ConfigArgument,
     files: Files,
     folders: Annotated[
-        list[Path] | None, typer.Option("--agent", metavar="DIR", help="A saved agent to play as well. Repeatable.")
+        list[Path] | None,
+        typer.Option("--agent", metavar="DIR", help="A saved agent or tactic to play as well. Repeatable."),
     ] = None,
-    markout: Annotated[
-        float | None,
-        typer.Option(metavar="SECONDS", help="How long after a fill it is valued. [default: about one price move]"),
-    ] = None,
+    markout: Markout = None,
     episodes: Annotated[int | None, typer.Option(help="How many to play. [default: up to 20,000]")] = None,
     overrides: Overrides = None,
     seed: Seed = 0,

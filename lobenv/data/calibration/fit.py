@@ -42,7 +42,7 @@ _RATE_DIGITS = 3
 # Below the first of each pair a fit is refused, and below the second it comes with a warning.
 _SPREAD_SHARE = (1 / 3, 0.8)
 _DEPLETIONS = (5, 200)
-_ORDERS = (100, 2000)
+_ORDERS, _NETTED_ORDERS = (100, 2000), (50, 1000)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -131,7 +131,7 @@ def calibrate(
 
     trace = trace_path(tape, spread, lot_size, max_queue, interval)
     folds, depletions = folds_of(len(trace.seconds)), trace.orders[trace.orders["move"] != NO_MOVE]
-    _check_amount(len(trace.orders), len(depletions), time, doubts)
+    _check_amount(len(trace.orders), len(depletions), time, _ORDERS if order_by_order else _NETTED_ORDERS, doubts)
     counts, exposure = tally(trace, folds, max_queue)
     _check_cap(exposure, capped_share, lot_size, doubts)
 
@@ -201,16 +201,16 @@ def _choose_lots(tape: Tape, seconds: Array, lot_size: float | None, max_queue: 
     return lot_size, int(max_queue)
 
 
-def _check_amount(orders: int, depletions: int, seconds: float, doubts: list[str]) -> None:
+def _check_amount(orders: int, depletions: int, seconds: float, needed: tuple[int, int], doubts: list[str]) -> None:
     finding = f"{seconds:,.1f} seconds hold {orders:,} orders of a lot or more and {depletions:,} emptied queues"
-    if orders < _ORDERS[0] or depletions < _DEPLETIONS[0]:
+    if orders < needed[0] or depletions < _DEPLETIONS[0]:
         raise InputError(
-            f"Too little data: {finding}, and a fit needs at least {_ORDERS[0]} and {_DEPLETIONS[0]}. "
+            f"Too little data: {finding}, and a fit needs at least {needed[0]} and {_DEPLETIONS[0]}. "
             "Give a longer stretch of trading."
         )
-    if orders < _ORDERS[1] or depletions < _DEPLETIONS[1]:
+    if orders < needed[1] or depletions < _DEPLETIONS[1]:
         doubts.append(
-            f"Little data: {finding}. A fit is rough until it has {_ORDERS[1]:,} and {_DEPLETIONS[1]}. "
+            f"Little data: {finding}. A fit is rough until it has {needed[1]:,} and {_DEPLETIONS[1]}. "
             "Give a longer stretch of trading."
         )
 

@@ -4,16 +4,18 @@ import functools
 import json
 import shlex
 import sys
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import polars as pl
 import pytest
+from cases import ROOT
 from vendor_files import events_of, simulated_stream, write_lobster
 
 from agents.recorded.replaying import replay
 from agents.recorded.trials import block_interval
-from lobenv import InputError, ModelWarning, load_config
+from lobenv import InputError, ModelWarning, load_config, save_config
 from lobenv.data.replay.recording import Recording
 from lobtactic.cli import main
 
@@ -47,7 +49,9 @@ def test_a_resting_order_pushes_the_price_in_the_model_but_not_in_a_replay():
     # With no push, the mid is on average where it began.
     assert results["join"].markout == pytest.approx(-results["join"].shortfall, abs=0.05)
     assert results["join"].model_shortfall > results["join"].shortfall + 0.05
-    assert results["join"].versus_join == (0, 0)
+    assert results["join"].versus_join == results["join"].value_versus_join == (0, 0)
+    assert np.mean(results["wait"].value_interval) == pytest.approx(results["wait"].value)
+    assert np.mean(results["wait"].value_versus_join) == pytest.approx(results["wait"].value - results["join"].value)
     assert results["cross"].versus_join[1] < 0 < results["join"].versus_cross[0]
 
 
@@ -122,6 +126,7 @@ def test_bad_arguments_are_named(options, message):
 def lobtactic(tmp_path, monkeypatch, capsys):
     """Run a command in a folder that holds `data/`, and give its exit status, output and errors."""
     write_lobster(events_from(MOVING, 4000).table, tmp_path / "data")
+    save_config(MOVING, tmp_path / "moving.toml")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("warnings.showwarning", None)  # main() sets it
 
@@ -156,6 +161,61 @@ def test_calibrate_then_replay(lobtactic, tmp_path):
     assert "does not react" in lobtactic("replay fit.toml data --episodes 200")[1]
 
 
+def test_calibrate_fits_at_the_interval_given_and_names_the_next_command(lobtactic):
+    status, output, errors = lobtactic(
+        "calibrate data --hours 09:30-10:30 --set task.interval=2 --out a.toml --no-report"
+    )
+    assert (status, errors) == (0, "") and load_config("a.toml").market.fitted_interval == 2
+    assert "the optimum less join" in output
+    assert output.endswith("Next: lobtactic tune a.toml data --hours 09:30-10:30 --out a-tuned\n")
+    lobtactic("calibrate data --order-by-order --no-check --no-report --out b.toml")
+    assert load_config("b.toml").task.footprint and "--order-by-order" in Path("b.toml").read_text()
+
+
+def test_calibrate_warns_where_model_and_replay_disagree(lobtactic):
+    _, output, errors = lobtactic("calibrate data --order-by-order --out fit.toml --no-report --json")
+    fit = json.loads(output)
+    assert "Warning: The model disagrees with its own data: for join" in errors
+    assert not fit["check"]["join"]["agrees"] and fit["warnings"][0] in Path("fit.toml").read_text()
+    status, _, errors = lobtactic("calibrate data --set task.horizon=5000 --out long.toml --no-report")
+    assert status == 0 and "could not be held against a replay" in errors
+
+
+def keys_of(content, above=()):
+    nested = (keys_of(value, (*above, key)) for key, value in content.items() if isinstance(value, dict))
+    return {(*above, key) for key in content}.union(*nested)
+
+
+@pytest.mark.parametrize(
+    ("kind", "line"),
+    [
+        ("calibration", "calibrate data --out new.toml --no-report"),
+        ("replay", "replay moving.toml data --episodes 200"),
+    ],
+)
+def test_today_s_json_has_every_stored_key(lobtactic, kind, line):
+    stored = json.loads((ROOT / "tests" / "stored" / f"{kind}-1.json").read_text())
+    today = json.loads(lobtactic(f"{line} --json")[1])
+    assert keys_of(stored) <= keys_of(today)
+    assert (stored["format"], stored["version"]) == (today["format"], today["version"])
+
+
+@pytest.mark.slow
+def test_tune_then_replay_and_compare(lobtactic):
+    config = "moving.toml --set market.maker_fee=1"
+    tuning = json.loads(lobtactic(f"tune {config} data --episodes 600 --out tuned --json")[1])
+    stored = json.loads((ROOT / "tests" / "stored" / "tuning-1.json").read_text())
+    assert {keys for keys in keys_of(stored) if keys[0] != "decisions"} <= keys_of(tuning)
+    page = Path("tuned/report.html").read_text()
+    assert page.count("<img") >= 2 and tuning["description"] in page and "latency (s)" in page
+    assert "--overwrite" in lobtactic(f"tune {config} data --out tuned")[2]
+
+    replayed = json.loads(lobtactic(f"replay {config} data --agent tuned --json")[1])["policies"]["tuned"]
+    assert replayed["value_versus_join"][0] > 0 < tuning["forecast"]["versus_join"][0]
+    compared = json.loads(lobtactic(f"compare {config} tuned --json")[1])["policies"]["tuned"]
+    assert compared["value"] == pytest.approx(replayed["model_value"])
+
+
 def test_names_from_files_stay_text(lobtactic, tmp_path):
     name, table = "<B>$X$\x1b[2J", events_from(MOVING, 4000).table
     table.select("time", "bid", "ask", "ask_size", Depth="bid_size", symbol=pl.lit(name)).write_csv("quotes.csv")
@@ -174,10 +234,11 @@ def test_names_from_files_stay_text(lobtactic, tmp_path):
         ("calibrate data --out fit.toml --column bid", "FIELD=NAME"),
         ("calibrate data --out fit.toml --set task.quantiy=2", "Did you mean 'quantity'"),
         ("calibrate missing --out fit.toml", "missing"),
+        ("tune default data --out tuned", "steps of 0.01"),
         ("replay default data", "steps of 0.01"),
     ],
 )
 def test_bad_commands_end_with_a_message_and_write_nothing(lobtactic, tmp_path, line, message):
     status, output, errors = lobtactic(line)
     assert (status, output) == (2, "") and message in errors
-    assert [path.name for path in tmp_path.iterdir()] == ["data"]
+    assert {path.name for path in tmp_path.iterdir()} == {"data", "moving.toml"}
