@@ -15,18 +15,23 @@ from stable_baselines3.common.logger import Logger
 
 from agents.learners.plugins import ColumnPolicy, ScaledNStepReplayBuffer, ScaledReplayBuffer, TakingRolloutBuffer
 from agents.learners.settings import Run
+from agents.learners.soap import Soap
 from agents.learners.vec_env import LOBTacticVecEnv
 from exact.operators.memory import available_bytes
 from lobenv.support.errors import InputError
 
 Arrays = dict[str, NDArray[Any]]
 
-_OUR_KEYS = ("steps", "n_envs", "learning_rate", "net_arch", "final_ent_coef", "reward_scale")
+_OUR_KEYS = ("steps", "n_envs", "learning_rate", "net_arch", "final_ent_coef", "reward_scale", "optimizer")
 _ON_POLICY = {"policy": ColumnPolicy, "rollout_buffer_class": TakingRolloutBuffer}
 _ALGORITHMS: dict[str, tuple[Any, dict[str, Any]]] = {
     "ppo": (PPO, _ON_POLICY),
     "a2c": (A2C, {**_ON_POLICY, "use_rms_prop": False, "normalize_advantage": True}),
     "dqn": (DQN, {"policy": "MlpPolicy"}),
+}
+_OPTIMIZERS: dict[str, dict[str, Any]] = {
+    "adam": {"optimizer_kwargs": {"eps": 1e-5, "fused": True}},
+    "soap": {"optimizer_class": Soap},
 }
 _BUFFER_ARRAYS = ("observations", "next_observations", "actions", "rewards", "dones")
 _BYTES_PER_STEP = 200
@@ -113,7 +118,7 @@ def model_keywords(run: Run) -> dict[str, Any]:
         "env": LOBTacticVecEnv(run.new_batch(), None),
         "gamma": 1.0,
         "learning_rate": _FallingRate(settings["learning_rate"], _rollout_size(run) / run.steps),
-        "policy_kwargs": {**network, "optimizer_kwargs": {"eps": 1e-5, "fused": True}},
+        "policy_kwargs": network | _OPTIMIZERS[settings.get("optimizer", "adam")],
         "device": "cpu",
         **{key: value for key, value in settings.items() if key not in _OUR_KEYS},
         **_ALGORITHMS[run.algo][1],
@@ -133,6 +138,7 @@ class DeepLearner:
         model, settings = self.model, self.run.settings
 
         def anneal_and_report() -> None:
+            self._check_finite()
             if "final_ent_coef" in settings:
                 spent = model.num_timesteps / self.run.steps
                 model.ent_coef = settings["ent_coef"] ** max(1 - spent, 0) * settings["final_ent_coef"] ** spent
@@ -152,7 +158,16 @@ class DeepLearner:
                 reset_num_timesteps=False,
             )
         self._env.quiet = False
+        self._check_finite()
         return not ours.is_in_rollout
+
+    def _check_finite(self) -> None:
+        """Clipping by the joint norm spreads a bad gradient to every weight, so one layer tells."""
+        if not next(self.model.policy.parameters()).isfinite().all():
+            raise InputError(
+                f"{self.run.algo} diverged: after {self.model.num_timesteps:,} steps its weights are not finite. "
+                "Lower learning_rate, or task.aversion if the utility makes rewards huge."
+            )
 
     def progress(self) -> Arrays:
         """Beyond the weights, what training needs to go on as if it had never stopped."""

@@ -19,7 +19,14 @@ Tables = dict[str, dict[str, Any]]
 
 TUNED: Tables = tomllib.loads(Path(__file__).with_name("settings.toml").read_text("utf-8"))
 _TUNED_FOR_TERMINAL: Tables = tomllib.loads(Path(__file__).with_name("settings_terminal.toml").read_text("utf-8"))
-_SHARES = {"gae_lambda", "exploration", "final_exploration", "exploration_fraction", "exploration_final_eps"}
+_SHARES = {
+    "final_step_share",
+    "gae_lambda",
+    "exploration",
+    "final_exploration",
+    "exploration_fraction",
+    "exploration_final_eps",
+}
 _LONG_EPISODE = 30  # decisions; a task with fewer gets that share of the tuned steps
 _MAX_COUNT, _MAX_LAYERS, _MAX_WIDTH = 10**12, 16, 8192
 
@@ -142,7 +149,11 @@ def _checked(algo: str, key: str, value: Any) -> Any:
             f"{key} is no setting of {algo}.{did_you_mean(key, list(tuned))} Its settings are {', '.join(tuned)}; "
             "the task is changed in the config."
         )
-    if isinstance(tuned[key], list):
+    if key == "optimizer":
+        if value in ("soap", "adam"):
+            return value
+        fix = "'soap' or 'adam'"
+    elif isinstance(tuned[key], list):
         if (
             isinstance(value, list | tuple)
             and len(value) <= _MAX_LAYERS

@@ -19,23 +19,48 @@ _GAIN_LEVELS_A_LOT = 4  # to each side of zero; larger gains share the outermost
 
 
 @kernel
-def _greedy(values: Any, states: Any, actions: Any) -> None:
+def _best(cancel: float, limit: float, market: float) -> int:
     """Where values tie, as in a state never seen, the order rests."""
+    return LIMIT if limit >= max(cancel, market) else CANCEL if cancel > market else MARKET
+
+
+@kernel
+def _greedy(values: Any, states: Any, actions: Any) -> None:
     for i in range(len(states)):
         row = values[states[i]]
-        other = CANCEL if row[CANCEL] > row[MARKET] else MARKET
-        actions[i] = other if row[other] > row[LIMIT] else LIMIT
+        actions[i] = _best(row[CANCEL], row[LIMIT], row[MARKET])
+
+
+@kernel
+def _optimistic(values: Any, counts: Any, states: Any, optimism: float, actions: Any) -> None:
+    """Greedy, with a bonus for the seldom tried. So trials go to the actions that might yet be the best."""
+    for i in range(len(states)):
+        row, tried = values[states[i]], counts[states[i]]
+        actions[i] = _best(
+            row[CANCEL] + optimism / np.sqrt(tried[CANCEL] + 1),
+            row[LIMIT] + optimism / np.sqrt(tried[LIMIT] + 1),
+            row[MARKET] + optimism / np.sqrt(tried[MARKET] + 1),
+        )
 
 
 @kernel
 def _update(
-    values: Any, counts: Any, states: Any, actions: Any, rewards: Any, ended: Any, after: Any, power: float
+    values: Any,
+    counts: Any,
+    states: Any,
+    actions: Any,
+    rewards: Any,
+    ended: Any,
+    after: Any,
+    power: float,
+    share: float,
 ) -> None:
     for i in range(len(states)):
         state, action, later = states[i], actions[i], values[after[i]]
         target = rewards[i] + (0.0 if ended[i] else max(later[CANCEL], later[LIMIT], later[MARKET]))
         counts[state, action] += 1
-        values[state, action] += (target - values[state, action]) * counts[state, action] ** -power
+        step = max(share * counts[state, action] ** -power, 1 / counts[state, action])
+        values[state, action] += (target - values[state, action]) * step
 
 
 def _time_bands(grid_size: int, count: int) -> NDArray[np.int64]:
@@ -99,16 +124,19 @@ class TabularLearner:
                 "q_learning takes no Stable-Baselines3 callback. For its learning curve, pass curve_points."
             )
         run, model, batch = self.run, self.model, self._batch
-        states = model.states(self._observations)
+        states, actions = model.states(self._observations), np.empty(batch.size, np.int64)
         self._anneal()
         while model.num_timesteps < run.steps:
             between_updates()
-            actions = model.greedy(states)
+            _optimistic(model.values, self._counts, states, run.settings.get("optimism", 0.0), actions)
             # A generator for each step, so that a checkpoint needs none.
             _explore(actions, model.exploration_rate, np.random.default_rng([run.seed, model.num_timesteps]))
             _, rewards, ended, *_ = batch.step(actions)
             after = model.states(batch.begin(ended))
-            _update(model.values, self._counts, states, actions, rewards, ended, after, run.settings["step_power"])
+            share = 1 - (1 - run.settings.get("final_step_share", 1.0)) * model.num_timesteps / run.steps
+            _update(
+                model.values, self._counts, states, actions, rewards, ended, after, run.settings["step_power"], share
+            )
             states = after
             model.num_timesteps += batch.size
             self._anneal()

@@ -44,7 +44,7 @@ def agrees_with_the_env(config, model, deterministic):
 
 
 @pytest.mark.parametrize(
-    ("algo", "steps"), [("ppo", 200_000), ("a2c", 200_000), ("dqn", 200_000), ("q_learning", 1_000_000)]
+    ("algo", "steps"), [("ppo", 60_000), ("a2c", 60_000), ("dqn", 60_000), ("q_learning", 1_000_000)]
 )
 def test_each_learner_learns_without_the_solver_and_comes_back_from_disk(algo, steps, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
@@ -129,6 +129,8 @@ def test_an_agent_with_a_python_utility_asks_for_it_on_loading(tmp_path):
         ({"settings": {"gae_lambda": 2}}, "from 0 to 1"),
         ({"settings": {"learning_rate": math.nan}}, "learning_rate = nan"),
         ({"settings": {"net_arch": [0]}}, "layer widths"),
+        ({"settings": {"optimizer": "sgd"}}, "'soap' or 'adam'"),
+        ({"steps": 2000, "settings": {"learning_rate": 1e12}}, "diverged"),
         ({"settings": {"n_steps": 10**9}}, "GB"),
     ],
 )

@@ -6,6 +6,7 @@ from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.policies import ActorCriticPolicy
 
 from agents.learners.plugins import ColumnPolicy, TakingRolloutBuffer
+from agents.learners.soap import Soap
 
 SPACES = spaces.Box(-1, 1, (9,)), spaces.Discrete(3)
 
@@ -51,4 +52,34 @@ def test_the_buffer_gives_the_stock_buffer_s_samples():
         batches = list(buffer.get(8))
         columns = [torch.cat(column).float() for column in zip(*batches, strict=True)]
         found.append(([len(batch.returns) for batch in batches], [c[columns[-1].argsort()] for c in columns]))
+    torch.testing.assert_close(*found)
+
+
+def test_soap_fits_an_ill_conditioned_regression_that_adam_cannot():
+    torch.manual_seed(0)
+    inputs = torch.randn(256, 8) * torch.logspace(0, -2, 8) @ torch.linalg.qr(torch.randn(8, 8)).Q
+    truth = torch.randn(8, 3)
+
+    def error(kind):
+        weights = torch.zeros(8, 3, requires_grad=True)
+        optimizer = kind([weights], lr=0.1)
+        for _ in range(150):
+            optimizer.zero_grad()
+            (inputs @ (weights - truth)).square().mean().backward()
+            optimizer.step()
+        return (weights - truth).square().mean().item()
+
+    assert error(Soap) < error(torch.optim.Adam) / 10
+
+
+def test_soap_is_adam_for_a_vector():
+    found = []
+    for kind in (Soap, torch.optim.Adam):
+        weights = torch.arange(4.0, requires_grad=True)
+        optimizer = kind([weights], lr=0.1, betas=(0.9, 0.99))
+        for _ in range(20):
+            optimizer.zero_grad()
+            weights.cos().sum().backward()
+            optimizer.step()
+        found.append(weights)
     torch.testing.assert_close(*found)
