@@ -35,6 +35,11 @@ def check_fit(policy: Any, config: Config, name: object = None) -> Fit:
         )
     _check_spaces(policy, config, wrappers, who)
     doubts = [] if wrappers.transforms else _check_traces(policy, config, wrappers, who)
+    if any(getattr(statistics, "count", 1) < 1 for statistics in wrappers.statistics) and policy.num_timesteps:
+        raise InputError(
+            f"{who} has an env whose normalising wrapper is new, and lacks the statistics of training. Attach the "
+            "saved ones, as in model.set_env(VecNormalize.load(...))."
+        )
     if wrappers.unknown:
         doubts.append(
             f"{who} was trained behind the wrapper {' and '.join(wrappers.unknown)}, and is scored without it. If "

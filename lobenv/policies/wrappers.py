@@ -35,11 +35,13 @@ class Wrappers:
     Attributes:
         transforms: What they do to a batch of observations, innermost first.
         unknown: The names of those whose effect cannot be told.
+        statistics: The running means and variances of those that normalise.
         space: The observation space of the env inside them, if there is an env to look at.
     """
 
     transforms: list[Transform] = field(default_factory=list)
     unknown: list[str] = field(default_factory=list)
+    statistics: list[Any] = field(default_factory=list)
     space: Any = None
 
 
@@ -48,7 +50,9 @@ def read_wrappers(env: Any, who: str) -> Wrappers:
     found = Wrappers()
     while hasattr(env, "venv"):
         if any(kind.__name__ == "VecNormalize" for kind in type(env).__mro__):
-            found.transforms[:0] = [env.normalize_obs] * env.norm_obs
+            if env.norm_obs:
+                found.transforms.insert(0, env.normalize_obs)
+                found.statistics.append(env.obs_rms)
         else:
             _judge_by_name(type(env).__name__, found, who)
         env = env.venv
@@ -92,6 +96,7 @@ def _read_copies(copies: list[Any], found: Wrappers, who: str) -> None:
             pass
         elif kind is gym.wrappers.NormalizeObservation:
             found.transforms.insert(0, _normalizer(copies, who))
+            found.statistics.append(wrapper.obs_rms)
         elif getattr(kind, "observation", None) is gym.wrappers.TransformObservation.observation:
             found.transforms.insert(0, partial(_row_by_row, copies[0].func))
         elif isinstance(wrapper, gym.ObservationWrapper | gym.ActionWrapper):  # it may read the env, or remember

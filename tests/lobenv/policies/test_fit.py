@@ -180,6 +180,8 @@ def test_a_loaded_model_needs_its_statistics_again(tmp_path):
         value(reloaded(model, tmp_path))
     with pytest.warns(lobenv.ModelWarning, match="trained behind VecNormalize"):
         value(reloaded(model, tmp_path, env=make_env()))
+    with pytest.raises(lobenv.InputError, match="lacks the statistics"):
+        value(reloaded(model, tmp_path, env=VecNormalize(agents.make_vec_env(CONFIG, 1))))
     assert value(reloaded(model, tmp_path, env=env)) == value(model)
     with pytest.raises(lobenv.InputError, match="never gives"):
         value(reloaded(trained(wrappers.NormalizeObservation(make_env())), tmp_path))
