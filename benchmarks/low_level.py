@@ -1,4 +1,4 @@
-"""What the two pieces of hand-made SIMD gain, each against a plain loop that gives the same result, on one thread."""
+"""What the hand-made SIMD and the spinning threads gain, each against a plain way that gives the same result."""
 
 from typing import Any
 from unittest.mock import patch
@@ -17,6 +17,8 @@ from lobenv.simulator import batch, step
 from lobenv.simulator.episode import UNTIL_DECISION, book_row, record_fill, regenerated
 from lobenv.simulator.order_loop import unpack_order
 from lobenv.simulator.streams import alias_column, alias_label, exponential, next_word
+from lobenv.support.shared_jobs import Job, JobSharer
+from lobenv.support.threads import run_in_parts
 
 plain_kernel = numba.njit(_nrt=False, error_model="numpy", forceinline=True, nogil=True)
 
@@ -72,6 +74,20 @@ def plain_hold(first: int, end: int, episodes: Any, params: Any, arrays: Any, re
         rules.write_book(episode, book)
 
 
+class PlainThreads(JobSharer):
+    """Each thread is woken for a fixed share of the chunks, and the caller sleeps until all have finished."""
+
+    def run(self, *arguments: Any) -> None:
+        members, chunks = self._job.members, len(self._job.claims) - 1
+
+        def work(first: int, end: int) -> None:
+            claims = np.full(chunks + 1, chunks)  # all else counts as taken and finished, so nobody spins
+            claims[first:end] = 0
+            self._work(Job(0, members, claims, np.ones(1, np.int64)), first * members // chunks, *arguments)
+
+        run_in_parts(work, chunks, members)
+
+
 def compare(name: str, job: Any, *replacement: Any) -> None:
     def plainly() -> Any:
         with patch.object(*replacement):
@@ -79,7 +95,7 @@ def compare(name: str, job: Any, *replacement: Any) -> None:
 
     if not np.allclose(job(), plainly(), rtol=0, atol=1e-10):
         raise SystemExit(f"The plain loop gives another result for {name}.")
-    plain, ours, gain = interleaved(lambda: seconds(plainly), lambda: seconds(job), 7)
+    plain, ours, gain = interleaved(lambda: seconds(plainly), lambda: seconds(job), 15)
     report(name, f"{1e3 * ours:.0f} ms, plainly {1e3 * plain:.0f} ms, {gain:.2f}x")
 
 
@@ -87,6 +103,10 @@ def step_envs() -> Any:
     envs = gym.make_vec("LOBTactic-v0", 4096)
     envs.reset(seed=0)
     return sum(envs.step(np.ones(4096, int))[1] for _ in range(500))
+
+
+def simulate() -> float:
+    return agents.simulate("default", agents.baselines()["join"]).mean
 
 
 def main() -> None:
@@ -101,6 +121,10 @@ def main() -> None:
                 plain_stencil,
             )
         with patch.object(step, "hold", plain_hold):
-            plain_step = (batch, "step_episodes", plain_kernel(step.step_episodes.py_func))
-            compare("stepping 4,096 envs", step_envs, *plain_step)
-            compare("agents.simulate", lambda: agents.simulate("default", agents.baselines()["join"]).mean, *plain_step)
+            plain_steps = plain_kernel(step.step_kernel(True).py_func)
+            plain_step = (batch, "step_kernel", lambda has_usual_rules: plain_steps)
+            compare("stepping 4,096 envs, SIMD", step_envs, *plain_step)
+            compare("agents.simulate, SIMD", simulate, *plain_step)
+    with threads(2):
+        compare("stepping 4,096 envs, spinning threads", step_envs, batch, "JobSharer", PlainThreads)
+        compare("agents.simulate, spinning threads", simulate, batch, "JobSharer", PlainThreads)

@@ -36,6 +36,10 @@ class Effect(NamedTuple):
 class Parameters(NamedTuple):
     """The numbers of a config that compiled code needs."""
 
+    on_events: bool
+    footprint: bool
+    latency: float
+    tracks_gain: bool
     max_queue: int
     quantity: int
     half_spread: float
@@ -48,13 +52,13 @@ class Parameters(NamedTuple):
     interval: float
     grid_size: int
     long_run: bool
-    on_events: bool
-    footprint: bool
-    latency: float
     marked: bool
-    tracks_gain: bool
     linear: bool
     direction: int  # +1 for a buyer, -1 for a seller
+
+
+#: The first fields of `Parameters`, as most configs have them.
+USUAL_RULES = (False, True, 0.0, False)
 
 
 @kernel

@@ -10,12 +10,12 @@ from lobenv.config.loading import load_config
 from lobenv.config.schema import Config, Market
 from lobenv.model.chain import book_chain, first_books
 from lobenv.model.observation import size_codes
-from lobenv.model.rules import LIMIT, Book, has_room, seen_size
+from lobenv.model.rules import LIMIT, USUAL_RULES, Book, has_room, seen_size
 from lobenv.model.tables import order_flow, regeneration_laws
 from lobenv.simulator.base import EpisodeBatch
 from lobenv.simulator.episode import EPISODE, START, MarketArrays, Results, fill_type, report_type
 from lobenv.simulator.order_loop import new_workspaces, pack_orders
-from lobenv.simulator.step import CHUNK, begin_episodes, step_episodes
+from lobenv.simulator.step import CHUNK, begin_episodes, step_kernel
 from lobenv.simulator.streams import alias_table
 from lobenv.support.compiling import bind, uncompiled
 from lobenv.support.shared_jobs import JobSharer
@@ -63,6 +63,7 @@ class Batch(EpisodeBatch):
         actions, results = np.zeros(self.size, np.int64), self.new_results()
         shared = (self.starts, self.params, self.arrays)
         chunks = -(-self.size // CHUNK)
+        step_episodes = step_kernel(self.params[: len(USUAL_RULES)] == USUAL_RULES)
         self._sharer = JobSharer(
             step_episodes, threads, chunks, self.episodes, actions, *shared, results, self._workspaces
         )

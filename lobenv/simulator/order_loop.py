@@ -3,6 +3,7 @@
 An episode that holds takes a slot in a workspace, and each round gives every slot its next order. Most orders only
 change the queues' sizes; loops without branches apply those as SIMD. The rest (fills, emptied queues, decisions) are
 handled one by one. An episode draws from its own stream alone, so its slot and its neighbours make no difference to it.
+Against one episode at a time, this steps 2.1 times as fast and simulates 1.5 times (`python -m benchmarks low_level`).
 """
 
 from typing import Any

@@ -1,12 +1,14 @@
 """The compiled simulation of episodes, order by order in continuous time. Every env runs these two kernels."""
 
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from lobenv.model import rules
 from lobenv.model.observation import write_observation
-from lobenv.model.rules import LIMIT, MARKET, Parameters
+from lobenv.model.rules import LIMIT, MARKET, USUAL_RULES, Parameters
 from lobenv.simulator.episode import (
     DEADLINE,
     UNTIL_DECISION,
@@ -26,6 +28,7 @@ from lobenv.support import shared_jobs
 from lobenv.support.compiling import kernel
 
 CHUNK = 512  # episodes that one thread steps at a time
+_USUAL_COUNT = len(USUAL_RULES)
 
 
 @kernel
@@ -77,40 +80,47 @@ def _conclude(episode: Any, i: Any, params: Parameters, arrays: MarketArrays, re
     results.rewards[i] = report_step(episode, report, results.rewards[i], seconds, later_move, params)
 
 
-@kernel
-def step_episodes(
-    job: shared_jobs.Job,
-    member: int,
-    episodes: Any,
-    actions: Any,
-    starts: Any,
-    params: Parameters,
-    arrays: MarketArrays,
-    results: Results,
-    workspaces: Any,
-) -> bool:
-    """Step the episodes, as one of the threads that share the job. One that has ended begins again instead.
+@cache
+def step_kernel(has_usual_rules: bool) -> Callable[..., bool]:
+    """The kernel of a step. The usual rules are compiled in as constants, which makes it about a tenth faster."""
 
-    A non-linear f is left to the caller, as it may be a Python function.
-    """
-    shared_jobs.arrive(job, member)
-    for turn in range(len(job.claims) - 1):
-        first = shared_jobs.claim(job, member, turn) * CHUNK
-        if first < 0:
-            continue
-        end = min(first + CHUNK, len(episodes))
-        first_stage = UNTIL_LANDING if params.latency > 0 else UNTIL_DECISION
-        for stage in range(first_stage, 0, -1):
+    @kernel
+    def step_episodes(
+        job: shared_jobs.Job,
+        member: int,
+        episodes: Any,
+        actions: Any,
+        starts: Any,
+        given: Any,
+        arrays: MarketArrays,
+        results: Results,
+        workspaces: Any,
+    ) -> bool:
+        """Step the episodes, as one of the threads that share the job. One that has ended begins again instead.
+
+        A non-linear f is left to the caller, as it may be a Python function.
+        """
+        params = Parameters(*(USUAL_RULES + given[_USUAL_COUNT:])) if has_usual_rules else given
+        shared_jobs.arrive(job, member)
+        for turn in range(len(job.claims) - 1):
+            first = shared_jobs.claim(job, member, turn) * CHUNK
+            if first < 0:
+                continue
+            end = min(first + CHUNK, len(episodes))
+            first_stage = UNTIL_LANDING if params.latency > 0 else UNTIL_DECISION
+            for stage in range(first_stage, 0, -1):
+                for i in range(np.uint64(first), np.uint64(end)):
+                    if stage == first_stage:
+                        _open_step(episodes[i], i, starts, params, results)
+                    if stage == UNTIL_DECISION:
+                        _land(episodes[i], actions[i], i, params, arrays, results)
+                hold(first, end, episodes, params, arrays, results, workspaces[member])
             for i in range(np.uint64(first), np.uint64(end)):
-                if stage == first_stage:
-                    _open_step(episodes[i], i, starts, params, results)
-                if stage == UNTIL_DECISION:
-                    _land(episodes[i], actions[i], i, params, arrays, results)
-            hold(first, end, episodes, params, arrays, results, workspaces[member])
-        for i in range(np.uint64(first), np.uint64(end)):
-            _conclude(episodes[i], i, params, arrays, results)
-        shared_jobs.finish_chunk(job)
-    return shared_jobs.depart(job, member)
+                _conclude(episodes[i], i, params, arrays, results)
+            shared_jobs.finish_chunk(job)
+        return shared_jobs.depart(job, member)
+
+    return step_episodes
 
 
 @kernel
