@@ -101,9 +101,9 @@ figures.regret_map(config, comparison.splits["ppo"]).savefig("regret.png")
 
 # ![The action of each policy in every book](policies.png)
 #
-# Each panel shows a policy's action for every size of the two queues, with five seconds left. Out of the book (top row),
-# the optimum buys at once unless its own queue is nearly empty. Then the price is likely to fall, so it waits. Both
-# agents have learned that. They hardly ever rest an order, so they have learned nothing about the bottom row.
+# Each panel shows a policy's action for every size of the two queues, with five seconds left. Out of the book (top
+# row), the optimum buys at once unless its own queue is nearly empty. Then the price is likely to fall, so it waits.
+# Both agents have learned that. They hardly ever rest an order, so they have learned nothing about the bottom row.
 #
 # ![PPO's regret by book, by time and by kind of mistake](regret.png)
 #

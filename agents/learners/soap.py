@@ -52,7 +52,7 @@ class Soap(torch.optim.Optimizer):
             left, right = state["left"], state["right"]
             gradient, mean = left.T.mm(gradient).mm(right), left.T.mm(mean).mm(right)
         square = state["square"].lerp_(gradient * gradient, 1 - second)
-        # Adam's ratio stays within about 1 by itself. Here it may not, just after the bases have turned.
+        # The clamp warms the first steps up, and guards those just after the bases have turned.
         direction = (mean / square.sqrt().add_(group["eps"])).clamp_(-1, 1)
         rate = group["lr"] * (1 - second**count) ** 0.5 / (1 - first**count)
         if is_matrix:

@@ -96,7 +96,7 @@ def _read_copies(copies: list[Any], found: Wrappers, who: str) -> None:
             pass
         elif kind is gym.wrappers.NormalizeObservation:
             found.transforms.insert(0, _normalizer(copies, who))
-            found.statistics.append(wrapper.obs_rms)
+            found.statistics.append(copies[0].obs_rms)
         elif getattr(kind, "observation", None) is gym.wrappers.TransformObservation.observation:
             found.transforms.insert(0, partial(_row_by_row, copies[0].func))
         elif isinstance(wrapper, gym.ObservationWrapper | gym.ActionWrapper):  # it may read the env, or remember

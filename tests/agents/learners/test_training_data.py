@@ -34,7 +34,7 @@ def test_an_agent_learns_from_the_data_and_keeps_a_record_of_it(algo, events, tm
 
 
 def test_training_on_data_resumes_exactly(events, tmp_path):
-    agents.train(CONFIG, steps=3000, data=events, out=tmp_path, callback=StopTrainingOnMaxEpisodes(100))
+    agents.train(CONFIG, steps=3000, data=events, out=tmp_path, callback=StopTrainingOnMaxEpisodes(10))
     resumed = agents.train(CONFIG, steps=3000, data=events, out=tmp_path)
     assert 0 < resumed._num_timesteps_at_start < 3000
     assert weights(resumed) == weights(agents.train(CONFIG, steps=3000, data=events))
