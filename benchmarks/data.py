@@ -23,7 +23,7 @@ def data_folder() -> Path | None:
     folder = os.environ.get("LOBTACTIC_DATA")
     if folder and Path(folder, "lean", "aig").is_dir():
         return Path(folder)
-    print("  skipped: set LOBTACTIC_DATA to a folder that holds lean/aig, as docs/replay.md describes")
+    print("  skipped: set LOBTACTIC_DATA to a folder that holds lean/aig, as docs/tuning.md describes")
     return None
 
 

@@ -41,6 +41,5 @@ def peak_gigabytes() -> float:
     return int(status["VmHWM"].split()[0]) * 1024 / 1e9
 
 
-def report(what: str, result: str, target: str = "", met: bool | None = None) -> None:
-    verdict = "" if met is None else f"  [target {target}: {'met' if met else 'MISSED'}]"
-    print(f"  {what}: {result}{verdict}", flush=True)
+def report(what: str, result: str) -> None:
+    print(f"  {what}: {result}", flush=True)
