@@ -83,12 +83,13 @@ def policy_maps(
     time_left, ahead, left = checked_view(config, time_left, ahead, left)
     cap, count = config.market.max_queue, len(policies)
     sizes = np.arange(1, cap + 1)
+    fewest = max(ahead, 0 if config.task.footprint else 1)  # only an order with a footprint can be alone
     situations = (
         ("out of the book", 1, make_books(sizes[:, None], 0, 0, sizes, left)),
         (
             f"resting with {ahead} ahead",
-            ahead,
-            make_books(ahead, left, np.arange(cap + 1 - ahead)[:, None], sizes, left),
+            fewest,
+            make_books(ahead, left, np.arange(fewest, cap + 1)[:, None] - ahead, sizes, left),
         ),
     )
     figure, all_axes = panels(2, count, (max(4.2 * count, 6.5), 7))
