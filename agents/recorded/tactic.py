@@ -83,7 +83,7 @@ class Tactic:
         if self.method == "join":
             return f"No candidate clearly beat join on data that it had not seen, so the tactic is join. {self.choice}"
         habits = [
-            f"{ACTION_WORDS[name]} in {taken['share']:.0%} of its decisions, mostly at an imbalance from "
+            f"{ACTION_WORDS[name]} in {taken['share']:.1%} of its decisions, mostly at an imbalance from "
             + " to ".join(number(edge, 2) for edge in taken["imbalance"])
             for name, taken in self.evidence["decisions"].items()
         ]
