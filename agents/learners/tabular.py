@@ -63,28 +63,20 @@ def _update(
         values[state, action] += (target - values[state, action]) * step
 
 
-def _time_bands(grid_size: int, count: int) -> NDArray[np.int64]:
-    """The band of each grid interval. Bands widen geometrically away from the deadline, where time matters less."""
-    most_left = np.maximum(np.arange(count) + 1, np.rint(np.geomspace(1, grid_size, count)))
-    return count - 1 - np.searchsorted(most_left[:-1], grid_size - np.arange(grid_size))
-
-
 class QTable:
-    """A value for each action in each state: a decoded observation, with its time rounded to one of `time_bands`."""
+    """A value for each action in each state: a decoded observation, with its time rounded down to the grid."""
 
-    def __init__(self, config: Config, time_bands: int) -> None:
+    def __init__(self, config: Config) -> None:
         task = config.task
         self.config, self.observation_space = config, observation_space(config)
         self._space = StateSpace(config, _GAIN_LEVELS_A_LOT * task.quantity * task.tracks_gain)
-        time_bands = min(time_bands, task.grid_size)
-        check_memory(self._space, 3 * (4 + 8) * time_bands, with_operators=False)
-        self._first_row = _time_bands(task.grid_size, time_bands) * self._space.size
-        self.values = np.zeros((time_bands * self._space.size, 3), np.float32)
+        check_memory(self._space, 3 * (4 + 8) * task.grid_size, with_operators=False)
+        self.values = np.zeros((task.grid_size * self._space.size, 3), np.float32)
         self.num_timesteps, self.exploration_rate = 0, 0.0
 
     def states(self, observations: NDArray[Any]) -> NDArray[np.int64]:
         state = decode(self.config, observations)
-        return self._first_row[self._space.interval_at(state.time_left)] + self._space.locate(state)
+        return self._space.interval_at(state.time_left) * self._space.size + self._space.locate(state)
 
     def greedy(self, states: NDArray[np.int64]) -> NDArray[np.int64]:
         actions = np.empty(len(states), np.int64)
@@ -108,7 +100,7 @@ def _explore(actions: NDArray[np.int64], rate: float, generator: np.random.Gener
 
 class TabularLearner:
     def __init__(self, run: Run) -> None:
-        self.run, self.model = run, QTable(run.config, run.settings.get("time_bands", run.config.task.grid_size))
+        self.run, self.model = run, QTable(run.config)
         self._counts = np.zeros(self.model.values.shape, np.int64)
         self._batch = run.new_batch()
         self._batch.seed(run.seed)
