@@ -2,7 +2,7 @@
 
 The solver's rows are short, and each is a sum of many products. The compiler's own vectoriser spends more on entering
 such a loop than in it; with these few operations the sum stays in a register. LLVM lowers them for any processor.
-Solving is 1.5 times as fast as with the best plain loop (`python -m benchmarks low_level`).
+Solving is 1.4 to 1.7 times as fast as with the best plain loop (`python -m benchmarks low_level`).
 """
 
 from typing import Any

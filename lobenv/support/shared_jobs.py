@@ -4,8 +4,8 @@ A step of a few thousand envs takes about as long as waking a thread. So the job
 may claim, the caller never waits for a helper to arrive, and a helper that has run out of chunks stays awake in
 compiled code for a moment, in case the next step follows.
 
-Against plain threads, this steps 4,096 envs 1.4 times as fast (`python -m benchmarks low_level`). The gain shrinks as
-the caller does more between steps: `agents.simulate` has almost none.
+Against plain threads, this steps 4,096 envs 1.4 to 1.8 times as fast (`python -m benchmarks low_level`). The gain
+shrinks as the caller does more between steps: `agents.simulate` has almost none.
 """
 
 from collections.abc import Callable
