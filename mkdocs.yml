@@ -5,6 +5,7 @@ theme:
   name: material
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy]
+extra_css: [wide.css]
 nav:
   - Quick start: index.md
   - Installing: install.md
