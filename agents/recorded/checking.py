@@ -12,7 +12,7 @@ from lobenv.support.text import TextTable, number
 if TYPE_CHECKING:
     from lobenv.data import Events
 
-_TOLERANCE = 0.05  # ticks a lot: with much data even a harmless error lies outside the interval
+AGREEMENT_TOLERANCE = 0.05  # ticks a lot: with much data even a harmless error lies outside the interval
 _LABELS = {"join": "join", "optimal": "the optimum", "optimal_versus_join": "the optimum less join"}
 
 
@@ -26,7 +26,7 @@ class Prediction:
     @property
     def holds(self) -> bool:
         low, high = self.replayed
-        return low <= self.model <= high or abs(self.model - (low + high) / 2) <= _TOLERANCE
+        return low <= self.model <= high or abs(self.model - (low + high) / 2) <= AGREEMENT_TOLERANCE
 
 
 @dataclass(frozen=True)

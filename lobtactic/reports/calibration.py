@@ -8,7 +8,7 @@ from matplotlib.colors import CenteredNorm, LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from agents.recorded.checking import ModelCheck
+from agents.recorded.checking import AGREEMENT_TOLERANCE, ModelCheck
 from lobenv import Config, analyse_market
 from lobenv.config.schema import ORDER_KINDS
 from lobenv.data import Calibration, Events
@@ -34,8 +34,9 @@ def calibration_page(events: Events, fit: Calibration, config: Config, check: Mo
     if check:
         page.heading("The model against a replay").paragraph(
             "What the model predicts that a policy earns, and what it earns when played over the data of the fit, with "
-            "a 95% interval. Join rests at the best price until it is filled. Agreement here is the least to ask of a "
-            "model: it does not show that the optimum will do as well on other days."
+            "a 95% interval. Join rests at the best price until it is filled. The two agree if the model lies in the "
+            f"interval, or within {AGREEMENT_TOLERANCE} of its middle. That is the least to ask of a model: it does "
+            "not show that the optimum will do as well on other days."
         ).table(check.table())
     page.heading("Imbalance").paragraph(
         "Imbalance is (bid − ask) / (bid + ask), with the sign turned for a seller's order. On the right, the model's "
@@ -113,7 +114,7 @@ def _depletion(evidence: Evidence) -> Figure:
     emptied, across = evidence.after_depletion()
     _heat_map(axes[0], emptied, _BEFORE, "New queue, emptied side", "lots", vmin=0)
     _heat_map(axes[1], across, _BEFORE, "New queue across", "lots", vmin=0)
-    _ratio_map(axes[2], emptied / across, _BEFORE, "The first over the second")
+    _ratio_map(axes[2], emptied / across, _BEFORE, "Emptied side / across")
     return figure
 
 
