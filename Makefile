@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+OLDEST ?= .venv-oldest
 
-.PHONY: run test test-slow lint docs tutorials bench
+.PHONY: run test test-slow test-oldest lint docs tutorials bench
 
 run: .venv/ready
 	$(BIN)/lobtactic run default --out runs/default
@@ -11,6 +12,9 @@ test: .venv/ready
 
 test-slow: .venv/ready
 	$(BIN)/pytest -n auto --maxprocesses 4 -m slow
+
+test-oldest: $(OLDEST)/ready
+	$(OLDEST)/bin/pytest -m "not slow"
 
 lint: .venv/ready
 	$(BIN)/ruff check .
@@ -31,4 +35,11 @@ bench: .venv/ready
 	@echo "Installing into .venv. This takes a few minutes, and happens once."
 	@$(PYTHON) -m venv .venv
 	@$(BIN)/pip install --quiet -c constraints.txt -e ".[dev]"
+	@touch $@
+
+$(OLDEST)/ready: pyproject.toml .ci/oldest.py
+	@echo "Installing the oldest allowed versions into $(OLDEST). On Linux this takes about 6 GB."
+	@$(PYTHON) -m venv $(OLDEST)
+	@$(OLDEST)/bin/python .ci/oldest.py > $(OLDEST)/constraints.txt
+	@$(OLDEST)/bin/pip install --quiet -c $(OLDEST)/constraints.txt -e ".[test]"
 	@touch $@

@@ -65,6 +65,8 @@ def test_async_envs_play_as_the_batch_does_after_threads_have_run(context):
 
 @pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
 def test_episode_statistics_are_right_over_several_episodes(mode):
+    if mode is AutoresetMode.SAME_STEP:
+        pytest.importorskip("gymnasium", "1.4", reason="Gymnasium's wrapper knows this mode only from version 1.4")
     envs = wrappers.RecordEpisodeStatistics(make_vec(3, config=tiny(waiting_cost=0.5), autoreset_mode=mode))
     envs.reset(seed=0)
     ends = [info for *_, info in (envs.step(np.full(3, CANCEL)) for _ in range(12)) if "episode" in info]
