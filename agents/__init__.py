@@ -26,7 +26,7 @@ from agents.offline.datasets import write_dataset
 from agents.recorded.replaying import Replay, replay
 from agents.recorded.tactic import Tactic
 from agents.recorded.tuning import tune
-from lobenv import __version__ as __version__
+from lobenv.support.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from agents.evaluation.callback import RegretCallback

@@ -12,7 +12,7 @@ from exact.matrices import SparseMDP, export
 from exact.optimum import any_time_value, solve
 from exact.regret import RegretSplit, split_regret
 from exact.solution import Solution, load_solution
-from lobenv import __version__ as __version__
+from lobenv.support.version import __version__ as __version__
 
 __all__ = [
     "Evaluation",

@@ -17,6 +17,7 @@ from lobenv.envs.vector import LOBTacticVectorEnv
 from lobenv.model.observation import State, decode, encode
 from lobenv.model.theory import analyse_market
 from lobenv.support.errors import InputError, ModelWarning
+from lobenv.support.version import __version__ as __version__
 
 __all__ = [
     "Config",
@@ -34,7 +35,6 @@ __all__ = [
     "presets",
     "save_config",
 ]
-__version__ = "0.2.0"
 
 # The entry points are public names, since saved specs keep them. The envs check the order of calls and every action
 # themselves, so Gymnasium's wrappers would only add time.
