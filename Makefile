@@ -8,10 +8,10 @@ run: .venv/ready
 	$(BIN)/lobtactic run default --out runs/default
 
 test: .venv/ready
-	$(BIN)/pytest -n auto --maxprocesses 4 -m "not slow"
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "not slow"
 
 test-slow: .venv/ready
-	$(BIN)/pytest -n auto --maxprocesses 4 -m slow
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m slow
 
 test-oldest: $(OLDEST)/ready
 	$(OLDEST)/bin/pytest -m "not slow"

@@ -1,15 +1,21 @@
 """Configs and small tools that many tests share."""
 
+import io
 import json
 import subprocess
 import sys
+import warnings
+from contextlib import chdir, redirect_stderr, redirect_stdout
 from pathlib import Path
+from unittest.mock import patch
 
 import gymnasium as gym
 import numpy as np
+import pytest
 from hypothesis import strategies as st
 
 import lobenv
+from lobtactic.cli import main
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
@@ -55,7 +61,22 @@ def python(code, **options):
     return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=300, **options)
 
 
-def command(*arguments, **options):
+def command(*arguments, cwd="."):
+    """Run a command in this process, which saves the seconds that a new one spends on imports."""
+    line, out, errors = ["lobtactic", *map(str, arguments)], io.StringIO(), io.StringIO()
+    with (
+        chdir(cwd),
+        patch.object(sys, "argv", line),
+        redirect_stdout(out),
+        redirect_stderr(errors),
+        warnings.catch_warnings(),
+        pytest.raises(SystemExit) as stop,
+    ):
+        main()
+    return subprocess.CompletedProcess(line, stop.value.code, out.getvalue(), errors.getvalue())
+
+
+def command_in_new_process(*arguments, **options):
     line = [sys.executable, "-m", "lobtactic", *map(str, arguments)]
     return subprocess.run(line, capture_output=True, text=True, timeout=300, **options)
 

@@ -11,7 +11,7 @@ import tomllib
 import pytest
 import typer
 import yaml
-from cases import ROOT, command, python
+from cases import ROOT, command_in_new_process, python
 
 from lobtactic.cli import app
 
@@ -64,13 +64,13 @@ def test_each_public_name_is_listed_and_documents_its_arguments_its_result_and_a
 
 def test_every_place_gives_one_version():
     version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
-    assert command("--version").stdout == f"lobtactic {version}\n"
+    assert command_in_new_process("--version").stdout == f"lobtactic {version}\n"
     assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == version
     assert {importlib.import_module(name).__version__ for name in ("lobenv", "exact", "agents")} == {version}
 
 
 def test_help_gives_each_commands_summary_whole_even_in_a_narrow_terminal():
-    shown = " ".join(command("--help", env=os.environ | {"COLUMNS": "50"}).stdout.split())
+    shown = " ".join(command_in_new_process("--help", env=os.environ | {"COLUMNS": "50"}).stdout.split())
     for name, subcommand in COMMANDS.items():
         assert f"{name} {subcommand.help.splitlines()[0]}" in shown
 

@@ -10,7 +10,7 @@ from html.parser import HTMLParser
 
 import numpy as np
 import pytest
-from cases import REFERENCE, VALUES, always, command, tiny
+from cases import REFERENCE, VALUES, always, command, command_in_new_process, tiny
 
 import agents
 import exact
@@ -60,13 +60,14 @@ def test_market_prints_grids_by_bid_and_ask():
     ],
 )
 def test_bad_input_gets_status_2_and_no_traceback(arguments, message, tmp_path):
-    done = command(*arguments, "--json", cwd=tmp_path)
+    done = command_in_new_process(*arguments, "--json", cwd=tmp_path)
     assert (done.returncode, done.stdout) == (2, "")
     assert message in done.stderr
     assert "Traceback" not in done.stderr
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["event", "loss-averse", "exponential"])
 def test_run_works_on_event_decisions_and_non_linear_utilities(name, tmp_path):
     found = as_json("run", REFERENCE / f"{name}.toml", "--out", tmp_path, *QUICK)
@@ -92,6 +93,7 @@ def test_train_and_compare_keep_earlier_results(tmp_path):
     assert f"q_learning ({second})" in both
 
 
+@pytest.mark.slow
 def test_paper_draws_its_figures_and_finds_the_stated_regions(tmp_path):
     found = as_json("paper", "--out", tmp_path)
     assert np.min(found["advantage_over_join"]["advantage"]) > 0

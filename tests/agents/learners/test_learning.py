@@ -46,6 +46,7 @@ def agrees_with_the_env(config, model, deterministic):
 @pytest.mark.parametrize(
     ("algo", "steps"), [("ppo", 60_000), ("a2c", 60_000), ("dqn", 60_000), ("q_learning", 1_000_000)]
 )
+@pytest.mark.slow
 def test_each_learner_learns_without_the_solver_and_comes_back_from_disk(algo, steps, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.delattr("exact.refinement.MDP")  # every exact value is computed through this name
@@ -248,6 +249,7 @@ def test_subprocess_envs_run_after_threads_have():
     envs.close()
 
 
+@pytest.mark.slow
 def test_a_policy_trained_behind_vec_normalize_is_evaluated_on_what_it_saw():
     envs = VecNormalize(agents.make_vec_env(FAST, 64), gamma=1.0)
     model = PPO("MlpPolicy", envs, n_steps=32, batch_size=512, n_epochs=3, learning_rate=3e-3, gamma=1.0, seed=0)

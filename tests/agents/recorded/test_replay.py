@@ -3,21 +3,19 @@
 import functools
 import json
 import shlex
-import sys
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import polars as pl
 import pytest
-from cases import ROOT
+from cases import ROOT, command
 from vendor_files import events_of, simulated_stream, write_lobster
 
 from agents.recorded.replaying import replay
 from agents.recorded.trials import block_interval
 from lobenv import InputError, ModelWarning, load_config, save_config
 from lobenv.data.replay.recording import Recording
-from lobtactic.cli import main
 
 # Rates that ignore the queues are not moved by the agent's order, and so a replay should agree with the model.
 FLOW = {"max_queue": 12, "tick_size": 0.01, "lot_size": 100, "limit_rate": 0.6, "cancel_rate": 0.4, "market_rate": 0.5}
@@ -123,18 +121,15 @@ def test_bad_arguments_are_named(options, message):
 
 
 @pytest.fixture
-def lobtactic(tmp_path, monkeypatch, capsys):
+def lobtactic(tmp_path, monkeypatch):
     """Run a command in a folder that holds `data/`, and give its exit status, output and errors."""
     write_lobster(events_from(MOVING, 4000).table, tmp_path / "data")
     save_config(MOVING, tmp_path / "moving.toml")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("warnings.showwarning", None)  # main() sets it
 
     def run(line):
-        monkeypatch.setattr(sys, "argv", ["lobtactic", *shlex.split(line)])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, *capsys.readouterr()
+        done = command(*shlex.split(line))
+        return done.returncode, done.stdout, done.stderr
 
     return run
 

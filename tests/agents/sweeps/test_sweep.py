@@ -10,7 +10,7 @@ from types import SimpleNamespace
 
 import psutil
 import pytest
-from cases import ROOT, command, tiny
+from cases import ROOT, command_in_new_process, tiny
 
 import agents
 import exact
@@ -76,7 +76,7 @@ def test_a_local_sweep_outlives_a_worker_and_skips_finished_runs(sweep_file, tmp
         sweep_through_a_death(stack, sweep_file, out, pick_worker, "--jobs", 2)
     before = finished(out)
     (out / "tiny/q_learning/seed-1/result.json").unlink()
-    again = command("sweep", sweep_file, "--out", out, "--jobs", 1)
+    again = command_in_new_process("sweep", sweep_file, "--out", out, "--jobs", 1)
     assert "q_learning  1,000,000" in again.stdout
     assert [path.parent.name for path, written in finished(out).items() if before[path] != written] == ["seed-1"]
     assert agents.load_agent(out / "tiny/q_learning/seed-1").training_record["seed"] == 1

@@ -58,6 +58,7 @@ def test_every_visible_lobster_execution_reaches_the_queue_once():
 
 
 @pytest.mark.parametrize("preset", ["es", "aig"])
+@pytest.mark.slow
 def test_a_preset_is_what_the_command_in_its_header_makes(preset, tmp_path):
     shipped = Path(__file__).parents[3] / "configs" / f"{preset}.toml"
     command = next(line for line in shipped.read_text().splitlines() if line.startswith("#   lobtactic"))

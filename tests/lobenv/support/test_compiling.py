@@ -1,6 +1,7 @@
 import os
 import shutil
 
+import pytest
 from cases import ROOT, python
 
 KERNEL = """
@@ -13,6 +14,7 @@ def stepped(x):
 """
 
 
+@pytest.mark.slow
 def test_a_change_two_imports_away_is_compiled_in(tmp_path):
     package = tmp_path / "lobenv"
     shutil.copytree(ROOT / "lobenv" / "support", package / "support")

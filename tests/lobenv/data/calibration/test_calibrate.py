@@ -58,6 +58,7 @@ def visible_rates(market, kind):
 
 
 @pytest.mark.parametrize("layout", WRITERS)
+@pytest.mark.slow
 def test_a_known_market_is_recovered_from_each_layout(layout, tmp_path):
     fit = calibrate(read_events(WRITERS[layout](known_stream(), tmp_path)), order_by_order=True, **TASK)
     market = fit.config.market
