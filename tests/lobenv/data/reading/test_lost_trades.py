@@ -1,13 +1,12 @@
 """Trades that would be lost or miscounted are mended, or else warned of."""
 
 import json
-import subprocess
-import sys
 
 import numpy as np
 import polars as pl
 import pytest
 import vendor_files as vendors
+from cases import command_in_new_process
 from polars import col
 from polars.testing import assert_frame_equal
 from vendor_files import COLUMNS, frames_of, random_stream, stream_of
@@ -196,10 +195,8 @@ def test_two_venues_under_one_symbol():
 def test_the_command_line_shows_the_share_and_names_its_own_options(tmp_path):
     QUOTES.with_columns(IN_LOTS).write_csv(tmp_path / "quotes.csv")
     TRADES.with_columns(OTHER_SIDE).write_csv(tmp_path / "trades.csv")
-    command = [sys.executable, "-m", "lobtactic", "calibrate", "quotes.csv", "trades.csv", "--no-report", "--json"]
-    done = subprocess.run(
-        [*command, "--side-is-maker", "--out", "fit.toml"], cwd=tmp_path, check=True, capture_output=True, text=True
-    )
+    options = ("--no-report", "--json", "--side-is-maker", "--out", "fit.toml")
+    done = command_in_new_process("calibrate", "quotes.csv", "trades.csv", *options, cwd=tmp_path, check=True)
     result = json.loads(done.stdout)
     assert (result["matched_share"], len(result["notes"])) == (1, 1)
     assert "with --quote-size-factor 100." in done.stderr
