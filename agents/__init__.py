@@ -19,22 +19,23 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from agents.backtest.replay import Replay, replay
+from agents.comparison.compare import Comparison, compare
+from agents.comparison.sampled_regret import RegretEstimate, estimate_regret
 from agents.evaluation.baselines import baselines
-from agents.evaluation.comparison import Comparison, compare
-from agents.evaluation.simulation import RegretEstimate, estimate_regret, simulate
-from agents.evaluation.tracks import Track, track
+from agents.evaluation.simulation import simulate
 from agents.learners.keywords import tuned_keywords
 from agents.learners.storage import load_agent, save_agent
 from agents.learners.training import train
 from agents.offline.datasets import write_dataset
-from agents.recorded.replaying import Replay, replay
-from agents.recorded.tactic import Tactic
-from agents.recorded.trader import Trader
-from agents.recorded.tuning import tune
+from agents.tracks.tracks import Track, track
+from agents.trading.tactic import Tactic
+from agents.trading.trader import Trader
+from agents.tuning.tune import tune
 from lobenv.support.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from agents.evaluation.callback import RegretCallback
+    from agents.comparison.callback import RegretCallback
     from agents.learners.vec_env import make_vec_env
     from agents.sweeps.running import sweep
 
@@ -64,7 +65,7 @@ __all__ = [
 
 # These load torch or joblib, which is slow, so they are imported when they are first used.
 _LATE = {
-    "RegretCallback": "agents.evaluation.callback",
+    "RegretCallback": "agents.comparison.callback",
     "make_vec_env": "agents.learners.vec_env",
     "sweep": "agents.sweeps.running",
 }

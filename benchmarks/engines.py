@@ -10,16 +10,16 @@ from pathlib import Path
 import numpy as np
 
 import agents
-from agents.recorded.candidates import JOIN, actor_of
-from agents.recorded.trials import Trials
+from agents.backtest.episodes import Trials
+from agents.trading.candidates import JOIN, actor_of
 from benchmarks.hft_join import join, table_feed, vendor_tables
 from benchmarks.panel import PANEL
 from benchmarks.timing import interleaved, report, seconds, threads
 from examples.in_hftbacktest import SECOND, Job, engine_on, events_of, work
 from lobenv.data import record
-from lobenv.data.replay.recording import Recording
-from lobenv.data.replay.terms import config_on_data
 from lobenv.model.rules import LIMIT
+from lobenv.replay.recording import Recording
+from lobenv.replay.terms import config_on_data
 
 LATENCY = 0.05
 

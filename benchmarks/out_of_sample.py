@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import agents
-from agents.recorded.wording import Interval, middle, plus_minus
+from agents.trading.formatting import Interval, middle, plus_minus
 from benchmarks.data import data_folder
 from benchmarks.panel import PANEL
 from lobenv import ModelWarning

@@ -7,18 +7,18 @@ import polars as pl
 from numba import njit
 
 import agents
-from agents.recorded.trials import Trials
+from agents.backtest.episodes import Trials
 from benchmarks.data import data_folder
 from benchmarks.panel import PANEL
 from lobenv import ModelWarning
 from lobenv.data import Events, read_events, record
-from lobenv.data.replay import fills
-from lobenv.data.replay.recording import FILL, REPORT, Recording
-from lobenv.data.replay.terms import config_on_data
 from lobenv.model.rules import LIMIT
+from lobenv.replay import fills
+from lobenv.replay.recording import FILL, REPORT, Recording
+from lobenv.replay.terms import config_on_data
 from lobenv.simulator.episode import DEADLINE
 from lobenv.support.text import TextTable, number
-from lobenv.tracking.order import SECOND
+from lobenv.support.units import SECOND
 
 PERIODS = (0.5, 3)  # seconds
 

@@ -11,8 +11,8 @@ from pathlib import Path
 from matplotlib.ticker import EngFormatter, NullLocator
 
 import agents
-from agents.evaluation.tracks import TRACKS
 from agents.sweeps.summary import table
+from agents.tracks.tracks import TRACKS
 from lobtactic.figures.drawing import BLUE, GREY, ORANGE, panels
 from lobtactic.reports.page import save_png
 

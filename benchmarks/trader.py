@@ -6,13 +6,13 @@ from time import perf_counter
 import numpy as np
 
 import agents
-from agents.recorded.candidates import IMBALANCE, JOIN, SignalRule
-from agents.recorded.optimum import guarded_optima
+from agents.trading.candidates import IMBALANCE, JOIN, SignalRule
+from agents.trading.optimum import guarded_optima
 from benchmarks.timing import report
 from lobenv import load_config
 from lobenv.data import record
-from lobenv.tracking.observing import FIRST_FORECAST
-from lobenv.tracking.order import SECOND
+from lobenv.replay.features import FIRST_FORECAST
+from lobenv.support.units import SECOND
 
 DAY = 86_400
 

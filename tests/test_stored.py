@@ -17,9 +17,9 @@ import agents
 import exact
 import lobenv
 from agents.sweeps.running import sweep
-from lobenv.data.replay.batch import ReplayBatch
-from lobenv.data.replay.env import open_recording
 from lobenv.model.rules import MARKET
+from lobenv.replay.batch import ReplayBatch
+from lobenv.replay.env import open_recording
 from lobenv.support.archive import load_json
 from lobtactic.reports import comparison as report
 

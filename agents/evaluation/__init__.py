@@ -1,4 +1,1 @@
-"""Scoring policies in the model: baselines, regret, comparisons, Monte Carlo and the tracks.
-
-Imports `exact` and `lobenv`, and of `agents` only the `adapter`.
-"""
+"""Scoring one policy in the model: the baselines, Monte Carlo, regret and gap closed."""

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from agents.evaluation.tracks import Track
 from agents.learners.settings import OnData, open_task, plan_run
+from agents.tracks.tracks import Track
 from lobenv.config.loading import ConfigLike
 from lobenv.support.errors import InputError
 

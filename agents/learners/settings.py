@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import spaces
 
-from agents.evaluation.tracks import TRACKS, Track, find_track, track
 from agents.learners.training_data import TrainingData, identity, open_training_data
+from agents.tracks.tracks import TRACKS, Track, find_track, track
 from lobenv.config.loading import config_to_dict, did_you_mean, load_config
 from lobenv.config.rewards import marked_by_default
 from lobenv.config.schema import ORDER_KINDS, Config
@@ -114,7 +114,7 @@ class Run:
     def new_batch(self) -> EpisodeBatch:
         """The episodes to learn from. Replayed ones buy or sell at random, so that a day's trend teaches nothing."""
         if self.data and self.data.recording:
-            from lobenv.data.replay.batch import ReplayBatch
+            from lobenv.replay.batch import ReplayBatch
 
             return ReplayBatch(self.data.recording, self.settings["n_envs"], both_sides=True)
         if self.track:
@@ -148,7 +148,7 @@ def open_task(config: Any, keys: dict[str, Any], on_data: OnData) -> tuple[Confi
         return found, on_data
     if on_data.data is None:
         return load_config(config, **keys), on_data
-    from lobenv.data.replay.terms import config_on_data, events_of  # Polars is slow to load
+    from lobenv.replay.terms import config_on_data, events_of  # Polars is slow to load
 
     events = events_of(on_data.data, keys.pop("signals", None))
     return config_on_data(config, events, keys), on_data._replace(data=events)

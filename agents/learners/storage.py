@@ -14,9 +14,9 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from agents.evaluation.tracks import Track, track_or_config
 from agents.learners.settings import Run, stored_run
-from agents.recorded.tactic import TACTIC_FILE, Tactic, holds_tactic, load_tactic
+from agents.tracks.tracks import Track, track_or_config
+from agents.trading.tactic import TACTIC_FILE, Tactic, holds_tactic, load_tactic
 from lobenv.config.loading import ConfigLike, config_from_stored
 from lobenv.config.schema import Config
 from lobenv.policies.view import check_fit

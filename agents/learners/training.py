@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from agents.evaluation.scoring import Scorer
-from agents.evaluation.tracks import Track
 from agents.learners.settings import OnData, Run, open_task, plan_run
 from agents.learners.storage import (
     AGENT_FILE,
@@ -20,6 +19,7 @@ from agents.learners.storage import (
     read_learner,
     write_model,
 )
+from agents.tracks.tracks import Track
 from lobenv.config.loading import ConfigLike
 from lobenv.support.checks import whole_number
 from lobenv.support.errors import InputError

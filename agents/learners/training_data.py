@@ -7,11 +7,11 @@ from gymnasium import spaces
 
 from lobenv.config.schema import Config
 from lobenv.model.observation import observation_space
+from lobenv.replay.features import full_space
 from lobenv.support.errors import InputError
-from lobenv.tracking.observing import full_space
 
 if TYPE_CHECKING:
-    from lobenv.data.replay.recording import Recording
+    from lobenv.replay.recording import Recording
 
 
 class TrainingData(NamedTuple):
@@ -40,9 +40,9 @@ def open_training_data(config: Config, data: Any, markout: float | None, env: st
             if value is not None:
                 raise InputError(f"{name} = {value!r} is for recorded data. Give the data as well, or leave it out.")
         return None
-    from lobenv.data.replay.env import open_recording  # Polars is slow to load
-    from lobenv.data.replay.provenance import provenance
-    from lobenv.data.replay.terms import events_of
+    from lobenv.replay.env import open_recording  # Polars is slow to load
+    from lobenv.replay.provenance import provenance
+    from lobenv.replay.terms import events_of
 
     events, digest = events_of(data), hashlib.sha256()
     recording = open_recording(config, events, markout, env)

@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from agents.adapter import LOBTacticVecEnv
-from agents.evaluation.tracks import Track, find_track
 from agents.learners.settings import OnData
+from agents.tracks.tracks import Track, find_track
 from lobenv.config.loading import ConfigLike, load_config
 from lobenv.simulator.base import EpisodeBatch
 from lobenv.simulator.batch import Batch
@@ -54,8 +54,8 @@ def _new_batch(config: Any, size: int, on_data: OnData, overrides: dict[str, Any
     if track := find_track(config, [*overrides, *on_data.given()]):
         return track.new_batch(size)
     if on_data.data is not None:
-        from lobenv.data.replay.batch import ReplayBatch  # Polars is slow to load, and only a replay needs it
-        from lobenv.data.replay.env import open_recording
+        from lobenv.replay.batch import ReplayBatch  # Polars is slow to load, and only a replay needs it
+        from lobenv.replay.env import open_recording
 
         return ReplayBatch(open_recording(config, *on_data, **overrides), size, both_sides=True)
     if stray := on_data.given():

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.evaluation.tracks import TRACKS, Track
 from agents.learners.settings import TUNED, Run, plan_run
+from agents.tracks.tracks import TRACKS, Track
 from lobenv.config.loading import config_to_dict, did_you_mean, load_config, presets, read_toml
 from lobenv.config.schema import Config
 from lobenv.support.errors import InputError

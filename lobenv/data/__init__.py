@@ -9,11 +9,16 @@
 - `LOBReplayEnvV1` and `LOBReplayVectorEnvV1` are `LOBReplay-v1`, which needs no model and observes more.
 """
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from lobenv.data.calibration.fit import Calibration, calibrate
 from lobenv.data.reading.event_table import Events
 from lobenv.data.reading.read import read_events
-from lobenv.data.replay.env import LOBReplayEnv, LOBReplayEnvV1, LOBReplayVectorEnv, LOBReplayVectorEnvV1
 from lobenv.data.synthetic import record
+
+if TYPE_CHECKING:
+    from lobenv.replay.env import LOBReplayEnv, LOBReplayEnvV1, LOBReplayVectorEnv, LOBReplayVectorEnvV1
 
 __all__ = [
     "Calibration",
@@ -26,3 +31,10 @@ __all__ = [
     "read_events",
     "record",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """The replay's envs are built on this package, so they are imported when they are first used."""
+    if name not in __all__:
+        raise AttributeError(f"module 'lobenv.data' has no attribute {name!r}")
+    return getattr(import_module("lobenv.replay.env"), name)

@@ -1,3 +1,3 @@
 """The entry point that Gymnasium specs saved with version 0.1 name."""
 
-from lobenv.data.replay.env import LOBReplayEnv as LOBReplayEnv
+from lobenv.replay.env import LOBReplayEnv as LOBReplayEnv

@@ -6,7 +6,7 @@ A pause counts as missing data only if it is far longer than the feed's own long
 import numpy as np
 from numpy.typing import NDArray
 
-from lobenv.tracking.order import SECOND
+from lobenv.support.units import SECOND
 
 TRADING, BREAK, SILENCE, NO_TRADES, CLOSED = range(5)
 #: A closed market has no entry, as its time counts for nothing.

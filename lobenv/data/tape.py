@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from lobenv.config.schema import Config, Market
 from lobenv.data.gaps import CAUSES, NO_TRADES, SILENCE, TRADING, causes_of_gaps
 from lobenv.data.reading.event_table import Events
+from lobenv.model.chain import book_chain
 from lobenv.support.checks import real_number
 from lobenv.support.errors import InputError, ModelWarning
-from lobenv.tracking.order import ASK, BID, SECOND
+from lobenv.support.units import ASK, BID, SECOND
 
 _FINEST_STEP = 1e-9
 _CANDIDATE_STEPS = 20
@@ -177,6 +179,17 @@ def round_seconds(least: float) -> float:
     """The first round span of time that is no shorter than `least`."""
     spans = (0.01, 0.03, 0.06, 0.12, 0.3, 0.6, 1.2, 3, 6, 12, 30, 60, 120, 300, 600, 1200, 1800, 3600)
     return float(next((span for span in spans if span >= least), spans[-1]))
+
+
+def moves_per_second(market: Market) -> float:
+    chain = book_chain(market)
+    return float(chain.stationary.ravel() @ chain.triggers @ (chain.mean_move != 0))
+
+
+def default_markout(config: Config) -> float:
+    """A round span in which the model's price moves about once, by when the book's imbalance has played out."""
+    rate = moves_per_second(config.market) if config.market.is_model else 0
+    return round_seconds(1 / rate) if rate > 0 else config.task.horizon / 2
 
 
 def _sample(values: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -12,7 +12,7 @@ from lobtactic.commands.reading import Files, Reading, reads_data
 from lobtactic.commands.shared import AsJson, Overrides, Overwrite, check_free, emit, parse_settings
 
 if TYPE_CHECKING:
-    from agents.recorded.checking import ModelCheck
+    from agents.backtest.model_check import ModelCheck
     from lobenv import Config
     from lobenv.data import Events
 
@@ -40,7 +40,7 @@ def _command_line(options: dict[str, Any], reading: Reading) -> str:
 
 def _check_model(config: "Config", events: "Events") -> tuple["ModelCheck | None", tuple[str, ...]]:
     """The check and its warnings. A fit is worth keeping even where it cannot be replayed or solved."""
-    from agents.recorded.checking import check_model
+    from agents.backtest.model_check import check_model
     from lobenv import InputError, ModelWarning
 
     try:

@@ -23,9 +23,9 @@ from lobtactic.commands.shared import (
 if TYPE_CHECKING:
     from agents import Comparison
     from agents.evaluation.scoring import Scorer
-    from agents.evaluation.track_results import TrackComparison
-    from agents.evaluation.tracks import Track
     from agents.learners.settings import Run
+    from agents.tracks.results import TrackComparison
+    from agents.tracks.tracks import Track
     from lobenv.data import Events
     from lobtactic.reports.comparison import InSample, View
 
@@ -73,7 +73,7 @@ def _report(
 
 def _track(config: str, options: dict[str, Any]) -> "Track | None":
     """The track that CONFIG names, if any. It takes none of these options."""
-    from agents.evaluation.tracks import find_track
+    from agents.tracks.tracks import find_track
 
     return find_track(config, [flag for flag, value in options.items() if value not in (None, [])])
 
@@ -146,10 +146,10 @@ def train(
 ) -> None:
     """Train and save one agent: in the model, on a track or on data. The same command resumes it."""
     import agents
-    from agents.evaluation.comparison import compare_with
+    from agents.comparison.compare import compare_with
     from agents.evaluation.scoring import Scorer
     from agents.learners.settings import OnData, plan_run
-    from agents.recorded.tactic import tactic_at
+    from agents.trading.tactic import tactic_at
     from lobenv import presets
     from lobenv.config.loading import load_with_overrides
     from lobtactic.reports import comparison as report

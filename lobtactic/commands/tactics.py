@@ -36,9 +36,9 @@ _TERMS = ("size", "horizon", "latency", "maker_fee", "taker_fee")
 
 def _task(words: list[str], options: dict[str, Any]) -> tuple["Tactic | Config | None", list[Path], dict[str, Any]]:
     """The tactic or config that the first word stands for, if any; the files; and the keys to change."""
-    from agents.recorded.tactic import tactic_at
+    from agents.trading.tactic import tactic_at
     from lobenv import InputError, presets
-    from lobenv.data.replay.terms import check_terms
+    from lobenv.replay.terms import check_terms
 
     first, files = words[0], list(map(Path, words[1:]))
     terms = {name: options[name] for name in _TERMS if options[name] is not None}
@@ -97,7 +97,7 @@ def tune(
 ) -> None:
     """Choose a tactic on recorded data, and forecast what it will earn."""
     import agents
-    from agents.recorded.tactic import TACTIC_FILE
+    from agents.trading.tactic import TACTIC_FILE
     from lobenv.support.archive import stamped
     from lobenv.support.text import printable
     from lobtactic.reports.calibration_tables import describe_data, reading_summary
@@ -153,8 +153,8 @@ def replay(
 ) -> None:
     """Play tactics over recorded data, beside what a model predicts."""
     import agents
+    from agents.backtest.policies import read_for
     from agents.learners.storage import load_named_agents
-    from agents.recorded.entrants import read_for
     from lobenv.support.archive import stamped
     from lobenv.support.text import printable
     from lobtactic.reports.calibration_tables import describe_data, reading_summary

@@ -8,7 +8,7 @@ from matplotlib.colors import CenteredNorm, LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from agents.recorded.checking import AGREEMENT_TOLERANCE, ModelCheck
+from agents.backtest.model_check import AGREEMENT_TOLERANCE, ModelCheck
 from lobenv import Config, analyse_market
 from lobenv.config.schema import ORDER_KINDS
 from lobenv.data import Calibration, Events

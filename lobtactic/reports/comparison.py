@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from agents import Comparison, Replay
-from agents.evaluation.comparison import RESULTS_VERSION, SAMPLED_NOTE
+from agents.comparison.compare import RESULTS_VERSION, SAMPLED_NOTE
 from exact import RegretSplit
 from lobenv import Config
 from lobenv.support.archive import save_csv, save_json

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from agents.evaluation.track_results import TRACK_RESULTS_VERSION, TrackComparison
+from agents.tracks.results import TRACK_RESULTS_VERSION, TrackComparison
 from lobenv.support.archive import save_csv, save_json
 from lobtactic import figures
 from lobtactic.reports.page import Page

@@ -3,10 +3,10 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from agents.recorded.replaying import CAVEAT
-from agents.recorded.selection import BLOCKS
-from agents.recorded.tactic import ACTION_WORDS, Tactic
-from agents.recorded.wording import describe_terms, describe_unplayed, plus_minus
+from agents.backtest.replay import CAVEAT
+from agents.trading.formatting import describe_terms, describe_unplayed, plus_minus
+from agents.trading.tactic import ACTION_WORDS, Tactic
+from agents.tuning.selection import BLOCKS
 from lobenv.data import Events
 from lobenv.support.text import TextTable, number
 from lobtactic.figures import policy_maps

@@ -12,7 +12,7 @@ import exact
 import lobenv
 from agents import estimate_regret
 from agents.evaluation import simulation
-from agents.evaluation.tracks import TRACKS
+from agents.tracks.tracks import TRACKS
 from lobtactic.reports import comparison as report
 
 QUICK = ("paper", "alone", "realism/latency")

@@ -10,11 +10,11 @@ from stable_baselines3.common.callbacks import BaseCallback
 import agents
 import exact
 import lobenv
-from agents.evaluation import tracks
 from agents.learners.model_based import ModelBasedLearner
 from agents.learners.settings import TUNED, Run, plan_run
 from agents.learners.storage import learner_class
 from agents.learners.summary import summarise
+from agents.tracks import tracks
 from lobenv.simulator.family import SPLITS, log_scales
 from lobenv.simulator.hidden import HiddenBatch
 

@@ -7,16 +7,16 @@ import numpy as np
 import pytest
 
 import agents
-from agents.recorded.trials import Trials
+from agents.backtest.episodes import Trials
 from benchmarks.engines import feed_of
 from benchmarks.hft_join import join, vendor_tables
 from benchmarks.panel import PANEL
 from examples.in_hftbacktest import SECOND, Job, engine_on, events_of, main, work
 from lobenv import load_config
 from lobenv.data import record
-from lobenv.data.replay.recording import Recording
-from lobenv.data.replay.terms import config_on_data
 from lobenv.model.rules import LIMIT
+from lobenv.replay.recording import Recording
+from lobenv.replay.terms import config_on_data
 
 SAMPLE, DATA = Path(os.environ["ENGINES_SAMPLE"]), os.environ.get("LOBTACTIC_DATA")
 SIMULATED = {"one tick": {}, "three ticks": {"spread": 3}}

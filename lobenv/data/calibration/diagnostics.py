@@ -9,8 +9,7 @@ from lobenv.config.schema import ORDER_KINDS, Config
 from lobenv.data.calibration.fit import trace_path
 from lobenv.data.reading.cells import SECOND
 from lobenv.data.reading.event_table import Events
-from lobenv.data.replay.recording import default_markout, moves_per_second
-from lobenv.data.tape import ASK, BID, make_tape
+from lobenv.data.tape import ASK, BID, default_markout, make_tape, moves_per_second
 from lobenv.model.chain import book_chain
 from lobenv.model.rules import ACTION_NAMES, has_room
 from lobenv.model.tables import regeneration_laws

@@ -1,0 +1,1 @@
+"""Policies played over recorded data, with intervals for what they earn."""

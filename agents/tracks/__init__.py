@@ -1,0 +1,1 @@
+"""The three frozen tracks, and their scores."""

@@ -1,0 +1,139 @@
+"""Choosing a candidate on some blocks of time, so that the choice can be judged on another.
+
+The data is cut into `BLOCKS` consecutive blocks. A choice builds every candidate from its own blocks alone, plays it
+on them, and takes the one whose mean edge over `join`, less one standard error, is highest. A rule that crosses more
+has a larger error, so that leans toward `join`, whose edge and error are 0.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from agents.backtest.episodes import Array, Trials, actor_of
+from agents.trading.candidates import (
+    JOIN,
+    Candidate,
+    SignalRule,
+    ThresholdRule,
+    expected_gains,
+    signal_columns,
+)
+from agents.trading.optimum import GuardedOptimum, guarded_optima, refitted
+from agents.tuning.paths import Paths
+from agents.tuning.regression import Moments
+from lobenv.model.rules import MARKET
+from lobenv.support.errors import InputError
+from lobenv.support.units import SECOND
+
+if TYPE_CHECKING:
+    from lobenv.data import Events
+    from lobenv.replay.recording import Recording
+
+BLOCKS = 5
+ALL_BLOCKS = tuple(range(BLOCKS))
+Blocks = tuple[int, ...]
+
+_THRESHOLDS = (0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.0, -0.4, -1.0)
+_SIGNAL_MARGINS = (3, 2, 1.5, 1, 0.75, 0.5, 0.25, 0, -0.5)  # in deviations of the forecast move
+_PARTS = 20  # of a series, whose means give its standard error
+_LEAST_SHARE_KEPT = 0.25
+_TIE = 1e-9
+
+
+class Scored(NamedTuple):
+    candidate: Candidate
+    score: float
+
+
+def score(edges: Array) -> float:
+    means = [part.mean() for part in np.array_split(edges, min(_PARTS, len(edges)))]
+    return float(edges.mean() - np.std(means, ddof=1) / np.sqrt(len(means)))
+
+
+def best(scored: Iterable[Scored]) -> Scored:
+    """Of equals, the first."""
+    return max(scored, key=lambda one: round(one.score / _TIE))
+
+
+def without(blocks: Blocks, block: int) -> Blocks:
+    return tuple(other for other in blocks if other != block)
+
+
+class Selection:
+    """Builds and plays candidates, block by block.
+
+    Attributes:
+        starts: For each block, the starts whose episode and mark-out lie wholly within it.
+        join: The value of `join` at the starts of all blocks.
+    """
+
+    def __init__(self, trials: Trials, events: "Events") -> None:
+        self.trials, self._events, span = trials, events, trials.recording.span
+        self._edges = trials.times[len(trials.times) * np.arange(1, BLOCKS) // BLOCKS]
+        first, last = (self._block_at(trials.times + lag) for lag in (0, span))
+        self.starts = [np.flatnonzero((first == block) & (last == block)) for block in ALL_BLOCKS]
+        if min(map(len, self.starts)) < max(2, _LEAST_SHARE_KEPT * len(first) / BLOCKS):
+            raise InputError(
+                f"Too little data to tune on: each of {BLOCKS} blocks of time needs several episodes, and one lasts "
+                f"{span / SECOND:g} seconds with its mark-out. Give more data or more episodes, or shorten the "
+                "horizon or the markout."
+            )
+        self._paths = Paths(trials)
+        self.moments, self.join = Moments(self._paths, self.starts), self._paths.join[np.concatenate(self.starts)]
+        rules = [ThresholdRule(-1.0, threshold, trials.config.market.spread) for threshold in _THRESHOLDS]
+        self._rule_edges = {rule: [self.edges(rule, block) for block in ALL_BLOCKS] for rule in (JOIN, *rules)}
+
+    def _block_at(self, times: NDArray[np.int64]) -> NDArray[np.int64]:
+        return np.searchsorted(self._edges, times, "right")
+
+    def play(
+        self, candidate: Candidate, starts: NDArray[np.int64], recording: "Recording | None" = None
+    ) -> NDArray[Any]:
+        recording = recording or self.trials.recording
+        if isinstance(candidate, GuardedOptimum):  # the same actions, with far less to observe
+            lookup = candidate.decide_in_lots
+            return self.trials.play(lambda seen, running: lookup(seen[running]), starts, recording.under(skips=True))
+        return self.trials.play(actor_of(candidate), starts, recording)
+
+    def edges(self, candidate: Candidate, block: int) -> Array:
+        """The value less `join`'s, at each start of a block."""
+        starts, paths = self.starts[block], self._paths
+        if isinstance(candidate, GuardedOptimum):
+            return self.trials.values(self.play(candidate, starts)) - paths.join[starts]
+        return paths.edges(starts, candidate.decide(paths.observations[paths.decisions(starts)]) == MARKET)
+
+    def best_rule(self, blocks: Blocks) -> Scored:
+        return best(
+            Scored(rule, score(np.concatenate([edges[block] for block in blocks])))
+            for rule, edges in self._rule_edges.items()
+        )
+
+    def best_signal(self, blocks: Blocks, left_out: Sequence[int] = ()) -> Scored:
+        """Its many weights would flatter it, so each block scores it with the weights from the others."""
+        signals, paths = self.trials.recording.signals, self._paths
+        columns = [column for _, group in signal_columns(signals) for column in group if column not in left_out]
+        parts = []
+        for block in blocks:
+            starts, (weights, deviation) = self.starts[block], self.moments.fit(without(blocks, block), columns)
+            gains = expected_gains(paths.observations[paths.decisions(starts)], weights)
+            parts.append([paths.edges(starts, gains > margin * deviation) for margin in _SIGNAL_MARGINS])
+        weights, deviation = self.moments.fit(blocks, columns)
+        return best(
+            Scored(SignalRule(weights, margin * deviation, signals), score(edges))
+            for margin, edges in zip(_SIGNAL_MARGINS, np.hstack(parts), strict=True)
+        )
+
+    def models(self, blocks: Blocks) -> list[Scored]:
+        """The optimum of a market fitted to these blocks, at each margin."""
+        table = self._events.table
+        block = self._block_at(table["time"].to_numpy())
+        # A new segment opens with each block, so that the time left out is a break.
+        table = table.with_columns(table["segment"] + block.astype(np.int32)).filter(np.isin(block, blocks))
+        starts = np.concatenate([self.starts[block] for block in blocks])
+        return [
+            Scored(model, score(self.trials.values(self.play(model, starts)) - self._paths.join[starts]))
+            for model in guarded_optima(refitted(self.trials.config, replace(self._events, table=table)))
+        ]

@@ -1,0 +1,258 @@
+"""A replay, from events to scores.
+
+1. `lobenv.data.tape` puts the events on a grid of ticks, and `lobenv.data.gaps` cuts out time that shows no market.
+2. `Recording` finds where an episode can start, and begins it there.
+3. `fills.step_episode` plays the tape from one decision to the next. `lobenv.replay.order` sends the limit order,
+   lands it and keeps its place in the queue, and `fills` prices what is filled.
+4. `lobenv.replay.features` writes what the policy sees, with the signals of `history`.
+5. `Recording.returns` scores the ended episodes.
+
+`batch` and `env` offer this as Gymnasium envs, and `agents.backtest.episodes` plays it for means and intervals.
+"""
+
+import copy
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import ArrayLike, NDArray
+
+from lobenv.config.schema import Config
+from lobenv.config.utility import apply_utility
+from lobenv.data.gaps import CAUSES, TRADING
+from lobenv.data.reading.event_table import Events
+from lobenv.data.tape import checked_positive, default_markout, make_tape
+from lobenv.model import rules
+from lobenv.model.observation import observation_size, observation_space, size_codes
+from lobenv.model.outcomes import BOOK, Books
+from lobenv.model.tables import parameters_of
+from lobenv.replay import features, fills
+from lobenv.replay.fills import REPLAYED, Stage
+from lobenv.replay.history import History
+from lobenv.simulator.episode import fill_type, report_type
+from lobenv.support.compiling import compiled, kernel, uncompiled
+from lobenv.support.errors import InputError, ModelWarning
+from lobenv.support.threads import run_in_parts, thread_count
+from lobenv.support.units import ASK, BID, SECOND
+
+Episodes = NDArray[Any]
+Array = NDArray[np.float64]
+
+REPORT, FILL = report_type(float, "markout"), fill_type(float)
+TOO_NEAR_A_BREAK = "too little unbroken trading ahead"
+
+_LEAST_SHARE = 0.5  # of the time at the config's spread, and under its cap, below which its model is doubted
+_EPISODES_PER_THREAD = 500  # with fewer, a thread costs more than it saves
+_IMBALANCE_BINS = 21
+_SLOPE_STEP = 1e-3  # ticks
+
+
+class Recording:
+    """Events, ready to be played.
+
+    An episode can start wherever trading goes on unbroken for the horizon and the mark-out. There are `room` such
+    nanoseconds, and `start_times` finds them by number.
+
+    Args:
+        in_lots: As `LOBReplay-v0`: observe whole lots, and start and decide only at the config's spread.
+    """
+
+    def __init__(self, config: Config, events: Events, markout: float | None = None, in_lots: bool = False) -> None:
+        if config.task.start != "stationary":
+            raise InputError("task.start names a book, but a replay starts from the recorded one. Use 'stationary'.")
+        market = config.market
+        self.config, self.tape = config, make_tape(events, market.tick_size)
+        self.markout = default_markout(config) if markout is None else checked_positive("markout", markout)
+        self.span = round((config.task.horizon + self.markout) * SECOND)
+        self.stage = Stage(self.tape, parameters_of(config), float(market.lot_size), False, False, in_lots)
+        self.history, self._codes = History(self.stage, events.signals), size_codes(market.max_queue)
+        self.signals = tuple(events.signals)
+        self._find_starts()
+        if market.fitted_interval and market.impact * config.task.quantity > 1 + 1e-9:
+            warnings.warn(
+                f"With impact = {market.impact:g} and quantity = {config.task.quantity}, each lot that the best queue "
+                f"lacks costs {market.impact * config.task.quantity:g} ticks more, where a fit assumes one. If you "
+                f"changed the quantity after fitting, set market.impact to {1 / config.task.quantity:g} or fit again.",
+                ModelWarning,
+                stacklevel=3,
+            )
+
+    def under(self, latency: float | None = None, signals: Sequence[str] | None = None, **rules: Any) -> Self:
+        """The same starts with another latency, other signals observed, or `pegged`, `generous` or `skips` changed."""
+        other, params = copy.copy(self), self.stage.params
+        other.signals = self.signals if signals is None else tuple(signals)
+        if latency is not None:
+            params = params._replace(latency=float(latency), on_events=params.on_events and not latency)
+        other.stage = self.stage._replace(params=params, **rules)
+        return other
+
+    def _find_starts(self) -> None:
+        tape = self.tape
+        opens, closes = tape.segment_spans()
+        if not (closes - opens > self.span).any():
+            raise InputError(
+                f"An episode and its mark-out need {self.span / SECOND:g} seconds of unbroken trading, and the longest "
+                f"stretch has {(closes - opens).max() / SECOND:.4g}. "
+                "Give more data, or shorten task.horizon or markout."
+            )
+        latest = (closes - self.span)[np.cumsum(tape.starts) - 1]
+        room = np.maximum(np.minimum(np.append(tape.time[1:], 0), latest) - tape.time, 0)
+        if self.stage.skips:
+            room *= tape.spread == self.config.market.spread
+        self._room_before, self.room = np.cumsum(room) - room, int(room.sum())
+        if self.stage.skips:
+            self.check_model_suits()
+
+    def check_model_suits(self) -> None:
+        """Warn where most of the data is no book of the config's model."""
+        tape, market, seconds = self.tape, self.config.market, self.tape.seconds
+        advice = "Check that the config was fitted to this instrument. tune and LOBReplay-v1 need no model."
+        spread, lot_size, cap = f"{market.spread} × {market.tick_size:g}", market.lot_size, market.max_queue
+        if not self.room:
+            raise InputError(f"No episode can start at a spread of {spread}. {advice}")
+        for share, what in (
+            (np.average(tape.spread == market.spread, weights=seconds), f"spread is the config's, {spread},"),
+            (1 - tape.share_over_cap(seconds, lot_size, cap), f"queues are within {cap} lots of {lot_size:g}"),
+        ):
+            if share < _LEAST_SHARE:
+                warnings.warn(
+                    f"The data's {what} for only {share:.0%} of the time. {advice}", ModelWarning, stacklevel=4
+                )
+
+    def unplayed(self) -> dict[str, float]:
+        """By cause, the share of the time at which no episode can start. A closed market's time is not counted."""
+        seconds, (opens, closes) = self.tape.seconds_by_cause(), self.tape.segment_spans()
+        total = sum(seconds.values())
+        seconds[TOO_NEAR_A_BREAK] = float(np.minimum(closes - opens, self.span).sum() / SECOND)
+        return {cause: lost / total for cause, lost in seconds.items() if lost and cause != CAUSES[TRADING]}
+
+    def start_times(self, numbers: NDArray[np.int64]) -> NDArray[np.int64]:
+        rows = np.searchsorted(self._room_before, numbers, "right") - 1
+        return self.tape.time[rows] + numbers - self._room_before[rows]
+
+    def can_start(self, time: int) -> bool:
+        if not self.tape.time[0] <= time < self.tape.time[-1]:
+            return False
+        row = self.tape.rows_at(np.array([time]))[0]
+        return bool(time - self.tape.time[row] < self._room_before[row + 1] - self._room_before[row])
+
+    def begin(self, times: NDArray[np.int64], sells: ArrayLike, episodes: Episodes | None = None) -> Episodes:
+        """New episodes, or the given ones begun again."""
+        episodes = np.zeros(len(times), REPLAYED) if episodes is None else episodes
+        _begin_each(episodes, np.where(np.broadcast_to(sells, len(times)), ASK, BID), times, self.stage)
+        return episodes
+
+    def step(self, episodes: Episodes, chosen: NDArray[np.int64], actions: ArrayLike, repeat: bool = False) -> None:
+        """Take each chosen episode to its next decision or its end. With `repeat`, its action stands to the end."""
+        each = np.array(np.broadcast_to(actions, len(chosen)), np.int64)
+        _on_threads(_step_each, len(chosen), episodes, chosen, each, repeat, self.stage)
+
+    def observation_space(self) -> spaces.Space[Any]:
+        if self.stage.skips:
+            return observation_space(self.config)
+        return features.full_space(self.config, self.signals)
+
+    def observe(self, episodes: Episodes, chosen: NDArray[np.int64] | None = None) -> NDArray[np.float32]:
+        in_lots, chosen = self.stage.skips, np.arange(len(episodes)) if chosen is None else chosen
+        size = observation_size(self.config) if in_lots else features.FIRST_FORECAST + len(self.signals)
+        observations = np.empty((len(chosen), size), np.float32)
+        _on_threads(_observe_each, len(chosen), episodes, chosen, observations, self.stage, self._codes)
+        if not in_lots:
+            self.history.write_sums(observations, episodes, chosen)
+            for column, name in enumerate(self.signals, features.FIRST_FORECAST):
+                now = episodes["start"][chosen] + episodes["elapsed"][chosen]
+                known = self.history.forecast(name, now - round(self.stage.params.latency * SECOND))
+                observations[:, column] = _direction(episodes)[chosen] * known
+        return observations
+
+    def books(self, episodes: Episodes) -> Books:
+        """The books in whole lots."""
+        books = np.empty(len(episodes), BOOK)
+        _see_each(episodes, books, self.stage)
+        return books
+
+    def later_move(self, episodes: Episodes, seconds: Array | None = None) -> Array:
+        """How far the mid moves from now, in a buyer's terms, in these seconds or else in the mark-out."""
+        lag = np.rint((self.markout if seconds is None else seconds) * SECOND).astype(np.int64)
+        later = self.tape.rows_at(episodes["start"] + episodes["elapsed"] + lag)
+        return _direction(episodes) * (self.tape.mid(later) - self.tape.mid(episodes["row"]))
+
+    def marked_out(self, episodes: Episodes) -> Array:
+        """Of ended episodes: the lots at the mid `markout` seconds after the last fill, less the cash paid."""
+        return self.config.task.quantity * (episodes["mid"] + self.later_move(episodes)) - episodes["cash"]
+
+    def utility(self, episodes: Episodes) -> Array:
+        """Of ended episodes: the utility of the gain. The marked-out mid stands in for the long-run price."""
+        task = self.config.task
+        if task.benchmark == "arrival":
+            return apply_utility(task, -episodes["cash"])
+        if task.utility == "identity":
+            return self.marked_out(episodes)
+        # The trader bears no risk after the last fill. So the utility is of the move to be expected from that book,
+        # and the rest of the move counts at the utility's slope, where it averages out if it is noise.
+        now = self.tape.rows_at(episodes["start"] + episodes["elapsed"])
+        move = self.tape.mid(now) - self.tape.mid(episodes["row"]) + self._expected_move[self._imbalance_bin(now)]
+        gain = task.quantity * (episodes["mid"] + _direction(episodes) * move) - episodes["cash"]
+        low, middle, high = (apply_utility(task, gain + step) for step in (-_SLOPE_STEP, 0, _SLOPE_STEP))
+        return middle + (high - low) / (2 * _SLOPE_STEP) * (self.marked_out(episodes) - gain)
+
+    def returns(self, episodes: Episodes) -> Array:
+        return self.utility(episodes) - uncompiled(rules.waiting_cost)(episodes["time"], self.stage.params)
+
+    def _imbalance_bin(self, rows: NDArray[np.int64]) -> NDArray[np.int64]:
+        bid, ask = self.tape.size[:, rows]
+        return np.minimum(bid / (bid + ask) * _IMBALANCE_BINS, _IMBALANCE_BINS - 1).astype(np.int64)
+
+    @cached_property
+    def _expected_move(self) -> Array:
+        """The mean move of the mid over the mark-out, by bin of imbalance. The two sides are pooled."""
+        times = self.start_times(np.linspace(0, self.room - 1, 100_000).astype(np.int64))
+        bins, moves = self._imbalance_bin(self.tape.rows_at(times)), self.later_move(self.begin(times, False))
+        totals, counts = np.bincount(bins, moves, _IMBALANCE_BINS), np.bincount(bins, minlength=_IMBALANCE_BINS)
+        return (totals - totals[::-1]) / np.maximum(counts + counts[::-1], 1)
+
+
+def _on_threads(work: Any, count: int, *arguments: Any) -> None:
+    run_in_parts(work, count, min(thread_count(), count // _EPISODES_PER_THREAD), *arguments)
+
+
+def _direction(episodes: Episodes) -> NDArray[np.int64]:
+    return np.where(episodes["side"] == BID, 1, -1)
+
+
+@kernel
+def _begin_each(episodes: Episodes, sides: Any, times: Any, stage: Stage) -> None:
+    for i in range(len(episodes)):
+        fills.begin_episode(episodes[i], sides[i], times[i], stage)
+
+
+@compiled
+def _step_each(first: int, end: int, episodes: Any, chosen: Any, actions: Any, repeat: bool, stage: Stage) -> None:
+    reports, log = np.empty(1, REPORT), np.empty(0, FILL)
+    for i in range(first, end):
+        episode = episodes[chosen[i]]
+        while episode.left > 0:
+            fills.step_episode(episode, actions[i], reports[0], log, stage)
+            if not repeat:
+                break
+
+
+@kernel
+def _see_each(episodes: Episodes, books: Books, stage: Stage) -> None:
+    for i in range(len(episodes)):
+        rules.write_book(books[i], features.seen_book(episodes[i], fills.quote_of(episodes[i], stage), stage.params))
+
+
+@kernel
+def _observe_each(
+    first: int, end: int, episodes: Any, chosen: Any, observations: Any, stage: Stage, codes: Any
+) -> None:
+    for i in range(first, end):
+        episode = episodes[chosen[i]]
+        quote = fills.quote_of(episode, stage)
+        features.write_lots(observations[i], episode, quote, stage.params, codes)
+        if not stage.skips:
+            features.write_true_sizes(observations[i], episode, quote, stage.params)
