@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 import agents
-from agents.backtest.episodes import Trials
-from agents.trading.candidates import JOIN, actor_of
+from agents.backtest.episodes import Trials, actor_of
+from agents.trading.candidates import JOIN
 from benchmarks.hft_join import join, table_feed, vendor_tables
 from benchmarks.panel import PANEL
 from benchmarks.timing import interleaved, report, seconds, threads

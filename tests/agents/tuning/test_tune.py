@@ -14,8 +14,8 @@ from vendor_files import events_of, simulated_stream
 
 import agents
 import exact
-from agents.backtest.episodes import Trials
-from agents.trading.candidates import JOIN, ThresholdRule, actor_of
+from agents.backtest.episodes import Trials, actor_of
+from agents.trading.candidates import JOIN, ThresholdRule
 from agents.trading.optimum import MARGINS, guarded_optima, refitted
 from agents.tuning import tune as tuning
 from agents.tuning.selection import ALL_BLOCKS, Selection, score
