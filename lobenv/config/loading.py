@@ -22,7 +22,7 @@ ConfigLike = Config | PathLike | Mapping[str, Any]
 _MAX_FILE_BYTES = 16 * 2**20
 _MAX_NESTING = 8
 # Stored only where they differ from their defaults, so that every release reads a config that does not use them.
-_LATER_KEYS = ("footprint", "latency", "reward", "missing_lots")
+_LATER_KEYS = ("footprint", "latency", "reward", "missing_lots", "inventory_cost")
 _MAX_PROBLEMS_SHOWN = 5
 _SECTIONS: dict[str, type[BaseModel]] = {"market": Market, "task": Task, "regeneration": Regeneration, "start": Start}
 _TYPE_WORDS = {

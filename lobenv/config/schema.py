@@ -246,7 +246,7 @@ def _table_shape(name: str, table: Any, max_queue: int, depth: int = 0) -> tuple
 
 
 class Start(_Section):
-    """A given first book. With `ahead`, the whole order rests already."""
+    """A given first book. With `ahead`, the order, or its first clip, rests already."""
 
     own: Annotated[int, Field(ge=0)]
     """Other traders' lots on the agent's side."""
@@ -290,6 +290,8 @@ class Task(_Section):
 
     quantity: Annotated[int, Field(ge=1, le=MAX_QUANTITY)] = 1
     """Lots to trade."""
+    clip: Annotated[int, Field(ge=1, le=MAX_MAGNITUDE)] | None = None
+    """The most lots that one of the agent's orders carries. By default all that are left."""
     side: Literal["buy", "sell"] = "buy"
     """'buy' or 'sell'."""
     horizon: Annotated[float, Field(ge=1e-9, le=MAX_MAGNITUDE)]
@@ -300,6 +302,8 @@ class Task(_Section):
     """'fixed' for a decision every interval, or 'event' for one after every other trader's order as well."""
     waiting_cost: NonNegative = 0.0
     """The cost of each second until the last fill, for each lot of `quantity`."""
+    inventory_cost: NonNegative = 0.0
+    """The cost of each second, times the square of the lots left: the price put on the risk of waiting."""
     utility: Annotated[str | Callable[[float], float], PlainValidator(_utility)] = "identity"
     """What a gain is worth: 'identity', 'loss_averse', 'exponential', or a Python function of one float."""
     aversion: Positive = 1.0
@@ -334,7 +338,22 @@ class Task(_Section):
                 "reward = 'marked' pays the gain in parts, which only utility = 'identity' allows. Use "
                 "reward = 'terminal': the gain so far is then observed wherever it matters"
             )
+        if self.is_clipped and self.utility != "identity":
+            raise ValueError(
+                f"clip = {self.clip} is under quantity = {self.quantity}, which only utility = 'identity' allows. Use "
+                "that, with inventory_cost as the price of risk, or remove clip"
+            )
         return self
+
+    @property
+    def largest_order(self) -> int:
+        """The most lots that the agent can rest, or send at market before the deadline."""
+        return min(self.clip or self.quantity, self.quantity)
+
+    @property
+    def is_clipped(self) -> bool:
+        """Whether the quantity takes more than one order. A clip of `quantity` or more changes nothing."""
+        return self.largest_order < self.quantity
 
     @property
     def grid_size(self) -> int:

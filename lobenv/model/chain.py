@@ -168,4 +168,5 @@ def first_books(config: Config) -> tuple[Books, NDArray[np.float64]]:
         return make_books(own + 1, 0, 0, opposite + 1, quantity), law[own, opposite]
     if start.ahead is None:
         return make_books(start.own, 0, 0, start.opposite, quantity), np.ones(1)
-    return make_books(start.ahead, quantity, start.own - start.ahead, start.opposite, quantity), np.ones(1)
+    resting = config.task.largest_order
+    return make_books(start.ahead, resting, start.own - start.ahead, start.opposite, quantity), np.ones(1)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from lobenv.config.loading import ConfigLike, load_config
 from lobenv.config.schema import MAX_MAGNITUDE, Config
 from lobenv.model.outcomes import make_books
-from lobenv.model.rules import Book, Parameters, limit_edge, read_book
+from lobenv.model.rules import Book, Parameters, limit_edge, order_size, read_book
 from lobenv.model.tables import parameters_of
 from lobenv.support.compiling import kernel, uncompiled
 from lobenv.support.errors import InputError
@@ -28,7 +28,7 @@ class State:
 
     Attributes:
         ahead: Other traders' lots ahead of the agent's order. Out of the book, all of them count as ahead.
-        resting: The agent's lots in the queue: 0, or all that are left.
+        resting: The agent's lots in the queue: 0 or all that are left, or with a clip any number up to it.
         behind: Other traders' lots behind the order.
         own: `ahead + behind`: other traders' lots on the agent's side.
         opposite: Lots in the queue across.
@@ -61,6 +61,7 @@ def observation_scales(config: Config) -> dict[str, Any]:
         "task.interval": task.interval,
         "the gain so far in its observations": task.tracks_gain,
         **({"task.benchmark": task.benchmark} if task.tracks_gain else {}),
+        **({"task.clip": task.clip} if task.is_clipped else {}),
     }
 
 
@@ -88,7 +89,10 @@ def write_observation(row: Any, book: Book, time_left: float, gain: float, param
     row[OWN_LOTS] = codes[np.uint64(own)]
     row[OPPOSITE_LOTS] = codes[np.uint64(book.opposite)]
     row[IMBALANCE] = (queue - book.opposite) / (queue + book.opposite)
-    row[RESTING] = 2 * (book.resting > 0) - 1
+    if params.clip:
+        row[RESTING] = 2 * book.resting / max(order_size(book.left, params), 1) - 1
+    else:  # the same, with no division
+        row[RESTING] = 2 * (book.resting > 0) - 1
     row[LEFT] = 2 * book.left / params.quantity - 1
     row[TIME_LEFT] = 2 * time_left / params.horizon - 1
     row[URGENCY] = 2 * params.interval / (params.interval + time_left) - 1
@@ -122,6 +126,7 @@ def encode(
     opposite: ArrayLike,
     *,
     ahead: ArrayLike | None = None,
+    resting: ArrayLike | None = None,
     left: ArrayLike | None = None,
     time_left: ArrayLike | None = None,
     gain: ArrayLike = 0.0,
@@ -135,6 +140,7 @@ def encode(
         own: Other traders' lots on the agent's side, up to `max_queue`.
         opposite: Lots in the queue across, from 1 to `max_queue`.
         ahead: How many of `own` are ahead of the resting order. By default the agent is out of the book.
+        resting: With `ahead` and a clip, how many of the agent's lots rest. By default as many as one order carries.
         left: Lots left to trade. By default the whole order.
         time_left: Seconds until the deadline. By default the whole horizon.
         gain: The gain so far in ticks, which matters only where the config's observations hold it.
@@ -149,9 +155,10 @@ def encode(
     config = load_config(config)
     task, cap, rests = config.task, config.market.max_queue, ahead is not None
     given = own, opposite, own if ahead is None else ahead, task.quantity if left is None else left
+    time_left = task.horizon if time_left is None else time_left
     try:
-        columns = np.broadcast_arrays(*given, task.horizon if time_left is None else time_left, gain)
-        owns, opposites, aheads, lefts, times, gains = (column.ravel().astype(float) for column in columns)
+        columns = np.broadcast_arrays(*given, time_left, gain, 0 if resting is None else resting)
+        owns, opposites, aheads, lefts, times, gains, restings = (column.ravel().astype(float) for column in columns)
     except (TypeError, ValueError) as error:
         raise InputError(f"The state is not made of numbers or arrays of one shape ({error}).") from None
     for name, values, low, high, is_lots in (
@@ -167,8 +174,24 @@ def encode(
         if not good.all():
             kind = "whole lots" if is_lots else "a number"
             raise InputError(f"{name} = {values[np.argmin(good)]:g}. Use {kind} from {low:g} to {high:g}.")
-    books = make_books(aheads, lefts * rests, owns - aheads, opposites, lefts)
+    most = np.minimum(lefts, task.largest_order) * rests
+    if resting is not None:
+        _check_resting(restings, np.minimum(most, 1) if task.is_clipped else most, most)
+    books = make_books(aheads, most if resting is None else restings, owns - aheads, opposites, lefts)
     return encode_books(config, books, times, gains).reshape(*columns[0].shape, observation_size(config))
+
+
+def _check_resting(resting: NDArray[np.float64], least: NDArray[np.float64], most: NDArray[np.float64]) -> None:
+    good = (resting >= least) & (resting <= most) & (resting == np.rint(resting))
+    if good.all():
+        return
+    bad = np.argmin(good)
+    if most[bad] == 0:
+        raise InputError(f"resting = {resting[bad]:g} has no queue position. Give ahead as well.")
+    raise InputError(
+        f"resting = {resting[bad]:g}. Use whole lots from {least[bad]:g} to {most[bad]:g}, which is what task.clip and "
+        "the lots left allow. For an agent that is out of the book, leave out ahead and resting."
+    )
 
 
 def limit_earnings(left: Any, params: Parameters) -> Any:
@@ -209,6 +232,9 @@ def decode(config: ConfigLike, obs: ArrayLike) -> State:
     ahead = lots(AHEAD)
     behind = np.minimum(lots(BEHIND), cap - ahead)
     left = np.rint(share[..., LEFT] * task.quantity).astype(np.int64)
+    resting = np.rint(share[..., RESTING] * np.minimum(left, task.largest_order)).astype(np.int64)
+    if not task.is_clipped:  # all or nothing, even if a wrapper has blurred the entry
+        resting = left * (values[..., RESTING] > 0)
 
     time_left = share[..., TIME_LEFT] * task.horizon
     # float32 rounds the time a little; a grid time is given back exactly.
@@ -221,5 +247,5 @@ def decode(config: ConfigLike, obs: ArrayLike) -> State:
         earned = limit_earnings(left, parameters_of(config))
         gain = np.where(left > 0, earned + np.rint(gain - earned), gain)
 
-    columns = (ahead, left * (values[..., RESTING] > 0), behind, ahead + behind, lots(OPPOSITE_LOTS), left, time_left)
+    columns = (ahead, resting, behind, ahead + behind, lots(OPPOSITE_LOTS), left, time_left)
     return State(*(c if c is None or values.ndim > 1 else c.item() for c in (*columns, gain)))

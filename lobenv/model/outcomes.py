@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from lobenv.model import rules
 from lobenv.model.rules import NEITHER, Book, Parameters
 from lobenv.model.tables import ORDER, Laws, offsets_of, ranges_from
-from lobenv.support.compiling import kernel
+from lobenv.support.compiling import kernel, uncompiled
 
 BOOK = np.dtype([(name, np.int64) for name in Book._fields])
 Books = NDArray[Any]
@@ -89,22 +89,28 @@ def receive_orders(
 
 
 @kernel
-def _act_on_each(books: Books, step: int, params: Parameters, emptied: Any, premium: Any) -> None:
+def _act_on_each(books: Books, step: int, lots: Any, params: Parameters, emptied: Any, premium: Any) -> None:
     for i in range(len(books)):
         book = rules.read_book(books[i])
-        premium[i] = rules.purchase_premium(book, params)
+        premium[i] = rules.purchase_premium(book, lots[i], params)
         if step == PURCHASING:
-            book = rules.purchase(book, params.footprint)
+            book = rules.purchase(book, lots[i], params.footprint)
         else:
-            book = rules.join(book) if step == JOINING else rules.withdraw(book)
+            book = rules.join(book, lots[i]) if step == JOINING else rules.withdraw(book)
         rules.write_book(books[i], book)
         emptied[i] = rules.emptied_side(book, params.footprint)
 
 
-def act(books: Books, step: int, params: Parameters) -> tuple[Books, NDArray[np.int64], NDArray[np.float64]]:
-    """Each book after one of the agent's steps, the side emptied, and the premium that a purchase pays a lot."""
+def act(
+    books: Books, step: int, params: Parameters, lots: NDArray[np.int64] | None = None
+) -> tuple[Books, NDArray[np.int64], NDArray[np.float64]]:
+    """Each book after one of the agent's steps, the side emptied, and the premium that a purchase pays a lot.
+
+    An order carries `lots`, by default one clip.
+    """
+    lots = np.array(uncompiled(rules.order_size)(books["left"], params) if lots is None else lots)
     after, emptied, premium = books.copy(), np.empty(len(books), np.int64), np.empty(len(books))
-    _act_on_each(after, step, params, emptied, premium)
+    _act_on_each(after, step, lots, params, emptied, premium)
     return after, emptied, premium
 
 

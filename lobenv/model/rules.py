@@ -6,6 +6,8 @@ The functions are pure. Chance enters only through which order arrives and which
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from lobenv.support.compiling import kernel
 
 # The agent's actions, which are also the kinds of other traders' orders.
@@ -13,6 +15,8 @@ CANCEL, LIMIT, MARKET = 0, 1, 2
 ACTION_NAMES = ("cancel", "limit", "market")
 
 OWN, OPPOSITE, NEITHER = 0, 1, -1
+
+_PACE_ROUNDING = 1e-6  # of a lot
 
 
 class Book(NamedTuple):
@@ -40,6 +44,8 @@ class Parameters(NamedTuple):
     footprint: bool
     latency: float
     tracks_gain: bool
+    clip: int  # 0 where one order can carry the whole quantity; see `order_size`
+    inventory_cost: float
     max_queue: int
     quantity: int
     half_spread: float
@@ -58,7 +64,7 @@ class Parameters(NamedTuple):
 
 
 #: The first fields of `Parameters`, as most configs have them.
-USUAL_RULES = (False, True, 0.0, False)
+USUAL_RULES = (False, True, 0.0, False, 0, 0.0)
 
 
 @kernel
@@ -124,12 +130,27 @@ def emptied_side(book: Book, footprint: bool) -> int:
 
 
 @kernel
-def join(book: Book) -> Book:
-    """The agent joins the back of the queue with all that is left, or keeps its place."""
+def order_size(left: Any, params: Parameters) -> Any:
+    """The lots that the agent's next order carries: one clip, or all that are left. Only the deadline takes more."""
+    return np.minimum(left, params.clip) if params.clip else left
+
+
+@kernel
+def twap_is_due(quantity: Any, left: Any, clip: Any, grid_index: Any, interval: float, horizon: float) -> Any:
+    """Whether an even pace will be a whole order ahead by the end of this interval, so that TWAP sends a market order.
+
+    Sizes are in lots, and may be fractions.
+    """
+    lead = quantity * np.minimum((grid_index + 1) * interval / horizon, 1.0) - (quantity - left)
+    return lead >= np.minimum(clip, left) - _PACE_ROUNDING
+
+
+@kernel
+def join(book: Book, lots: int) -> Book:
+    """The agent joins the back of the queue with these lots. An order that rests stays as it is."""
     if book.resting > 0:
         return book
-    none = 0 * book.behind  # of the lots' own type, as a replay's are fractions
-    return Book(book.ahead + book.behind, book.left, none, book.opposite, book.left)
+    return Book(book.ahead + book.behind, lots, 0, book.opposite, book.left)
 
 
 @kernel
@@ -139,22 +160,16 @@ def withdraw(book: Book) -> Book:
 
 
 @kernel
-def purchase(book: Book, footprint: bool) -> Book:
-    """The agent's market order takes all that is left. Its resting order stays until it is withdrawn."""
-    return Book(book.ahead, book.resting, book.behind, max(book.opposite - book.left * footprint, 0), 0)
+def purchase(book: Book, lots: int, footprint: bool) -> Book:
+    """The agent's market order takes these lots. Its resting order stays until it is withdrawn."""
+    return Book(book.ahead, book.resting, book.behind, max(book.opposite - lots * footprint, 0), book.left - lots)
 
 
 @kernel
-def purchase_impact(book: Book, params: Parameters) -> float:
-    """What a lot of the agent's market order costs above the ask, before fees."""
-    return params.impact * max(book.left - book.opposite, 0)
-
-
-@kernel
-def purchase_premium(book: Book, params: Parameters) -> float:
+def purchase_premium(book: Book, lots: int, params: Parameters) -> float:
     """What a lot of the agent's market order costs above the mid, before fees. A replay needs no `missing_lots`."""
-    hidden = params.impact * params.missing_lots * (book.left >= book.opposite)
-    return params.half_spread + purchase_impact(book, params) + hidden
+    hidden = params.impact * params.missing_lots * (lots >= book.opposite)
+    return params.half_spread + params.impact * max(lots - book.opposite, 0) + hidden
 
 
 @kernel
@@ -210,8 +225,17 @@ def waiting_cost(seconds: Any, params: Parameters) -> Any:
 
 
 @kernel
+def inventory_cost(left: Any, seconds: Any, params: Parameters) -> Any:
+    """The cost of having these lots left for so long."""
+    return params.inventory_cost * left * left * seconds
+
+
+@kernel
 def step_reward(gain_before: float, gain_after: float, seconds: float, ended: bool, params: Parameters) -> float:
-    """A step's reward, from the gain so far at its two ends. A non-linear f is left out, as it may be Python code."""
+    """A step's reward before the inventory cost, from the gain so far at its two ends.
+
+    A non-linear f is left out, as it may be Python code.
+    """
     paid = gain_after - gain_before if params.marked else gain_after if ended & params.linear else 0.0
     return paid - waiting_cost(seconds, params)
 

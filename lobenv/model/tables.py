@@ -42,6 +42,8 @@ def parameters_of(config: Config) -> Parameters:
         maker_fee=float(market.maker_fee),
         taker_fee=float(market.taker_fee),
         waiting_cost=float(task.waiting_cost),
+        inventory_cost=float(task.inventory_cost),
+        clip=task.largest_order if task.is_clipped else 0,
         horizon=float(task.horizon),
         interval=float(task.interval),
         grid_size=task.grid_size,

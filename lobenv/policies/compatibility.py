@@ -69,6 +69,8 @@ def _check_scales(policy: Any, space: spaces.Space[Any], who: str) -> None:
     made_for, given = (each.get("observations", "the whole state") for each in (known, scales))
     if known and scales and made_for != given:
         raise InputError(f"{who} was made to observe {made_for}, and this env shows {given}. Train it on this env.")
+    if known and scales:  # only a clip under the quantity is listed
+        known, scales = {"task.clip": None} | known, {"task.clip": None} | scales
     for key, value in scales.items():
         if known.get(key, value) != value:
             raise InputError(

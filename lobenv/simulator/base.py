@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike, NDArray
 from lobenv.config.schema import Config
 from lobenv.config.utility import apply_utility
 from lobenv.model.observation import observation_space
+from lobenv.model.rules import order_size
 from lobenv.model.tables import parameters_of
 from lobenv.simulator.episode import Results
 from lobenv.simulator.streams import seed_streams
 from lobenv.support.checks import whole_number
-from lobenv.support.compiling import kernel
+from lobenv.support.compiling import kernel, uncompiled
 from lobenv.support.errors import InputError
 
 MAX_ENVS = 10_000_000
@@ -131,7 +132,8 @@ class EpisodeBatch(ABC):
         if not fits or not np.all(
             self._are_valid(episodes)
             & ((episodes["left"] > 0) & (episodes["left"] <= params.quantity))
-            & ((episodes["resting"] == 0) | (episodes["resting"] == episodes["left"]))
+            & ((episodes["resting"] >= 0) & (episodes["resting"] <= uncompiled(order_size)(episodes["left"], params)))
+            & ((episodes["resting"] == 0) | (episodes["resting"] == episodes["left"]) | (params.clip > 0))
             & ((episodes["grid_index"] >= 0) & (episodes["grid_index"] < params.grid_size))
             & ((episodes["time"] >= 0) & (episodes["time"] <= params.horizon))
         ):

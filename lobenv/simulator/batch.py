@@ -57,7 +57,8 @@ class Batch(EpisodeBatch):
         configs: The config of each market that an episode can be in.
     """
 
-    episode_type, report_type, fill_type, option = EPISODE, report_type(np.int16), fill_type(np.int64), "start"
+    episode_type, fill_type, option = EPISODE, fill_type(np.int64), "start"
+    report_type = report_type(np.int16, "inventory_cost")  # which is written only where the task has one
 
     def __init__(self, config: Config, size: int) -> None:
         super().__init__(config, size)

@@ -134,8 +134,19 @@ def settle(episode: Any, before: Book, after: Book, params: Parameters, laws: La
 
 
 @kernel
-def buy_the_rest(episode: Any, report: Any, fills: Any, reason: int, params: Parameters, laws: Laws) -> None:
+def charge_inventory(episode: Any, report: Any, lots: int, params: Parameters) -> None:
+    """Add what these lots, the next to be bought, have cost since the decision. The step's end charges the rest."""
+    if params.inventory_cost:
+        seconds = episode.time - episode.decided_at
+        report.inventory_cost += rules.inventory_cost(episode.left, seconds, params)
+        report.inventory_cost -= rules.inventory_cost(episode.left - lots, seconds, params)
+
+
+@kernel
+def buy_at_market(episode: Any, report: Any, fills: Any, reason: int, params: Parameters, laws: Laws) -> None:
     book = rules.read_book(episode)
-    record_fill(episode, report, fills, book.left, episode.mid + rules.purchase_premium(book, params), reason, params)
-    book = settle(episode, book, rules.purchase(book, params.footprint), params, laws)
+    lots = book.left if reason == DEADLINE else rules.order_size(book.left, params)
+    charge_inventory(episode, report, lots, params)
+    record_fill(episode, report, fills, lots, episode.mid + rules.purchase_premium(book, lots, params), reason, params)
+    book = settle(episode, book, rules.purchase(book, lots, params.footprint), params, laws)
     rules.write_book(episode, settle(episode, book, rules.withdraw(book), params, laws))

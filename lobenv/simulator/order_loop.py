@@ -20,6 +20,7 @@ from lobenv.simulator.episode import (
     MarketArrays,
     Results,
     book_row,
+    charge_inventory,
     record_fill,
     regenerated,
 )
@@ -145,6 +146,7 @@ def _apply_notable_order(
     after, move = regenerated(episode, before, after, params, arrays.laws)
     if after.left < before.left:
         lots, bid = before.left - after.left, episode.mid - params.half_spread
+        charge_inventory(episode, results.reports[i], lots, params)
         record_fill(episode, results.reports[i], results.fills[i], lots, bid, LIMIT, params)
     episode.mid += move
     rules.write_book(episode, after)

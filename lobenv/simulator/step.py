@@ -16,7 +16,8 @@ from lobenv.simulator.episode import (
     MarketArrays,
     Results,
     book_row,
-    buy_the_rest,
+    buy_at_market,
+    charge_inventory,
     clear_report,
     gain_of,
     report_step,
@@ -54,6 +55,8 @@ def _open_step(episode: Any, i: Any, starts: Any, params: Parameters, arrays: Ma
     episode.decided_at = episode.time
     if params.marked:
         results.rewards[i] = gain_of(episode, params)  # kept there until `_conclude`
+    if params.inventory_cost:
+        results.reports[i].inventory_cost = 0.0
 
 
 @kernel
@@ -62,9 +65,9 @@ def _land(episode: Any, action: int, i: Any, params: Parameters, arrays: MarketA
     if episode.holding and book.left > 0 and rules.action_lands(episode.grid_index, params):
         if action == LIMIT:
             if book.resting == 0:  # most often it rests already, and there is nothing to write
-                rules.write_book(episode, rules.join(book))
+                rules.write_book(episode, rules.join(book, rules.order_size(book.left, params)))
         elif action == MARKET:
-            buy_the_rest(episode, results.reports[i], results.fills[i], MARKET, params, arrays.laws)
+            buy_at_market(episode, results.reports[i], results.fills[i], MARKET, params, arrays.laws)
         else:
             rules.write_book(episode, settle(episode, book, rules.withdraw(book), params, arrays.laws))
     episode.holding = UNTIL_DECISION * ((episode.holding > 0) & (episode.left > 0))
@@ -74,7 +77,7 @@ def _land(episode: Any, action: int, i: Any, params: Parameters, arrays: MarketA
 def _conclude(episode: Any, i: Any, params: Parameters, arrays: MarketArrays, results: Results) -> None:
     report = results.reports[i]
     if episode.grid_index == params.grid_size:
-        buy_the_rest(episode, report, results.fills[i], DEADLINE, params, arrays.laws)
+        buy_at_market(episode, report, results.fills[i], DEADLINE, params, arrays.laws)
     _observe(episode, results.observations[i], params, arrays)
     results.terminated[i] = ended = episode.left == 0
     later_move = 0.0
@@ -82,6 +85,9 @@ def _conclude(episode: Any, i: Any, params: Parameters, arrays: MarketArrays, re
         later_move = arrays.long_run_move[arrays.first_rows[i] + book_row(rules.read_book(episode), params)]
     seconds = episode.time - episode.decided_at
     results.rewards[i] = report_step(episode, report, results.rewards[i], seconds, later_move, params)
+    if params.inventory_cost:
+        charge_inventory(episode, report, episode.left, params)
+        results.rewards[i] -= report.inventory_cost
 
 
 @cache

@@ -33,7 +33,7 @@ def test_a_change_two_imports_away_is_compiled_in(tmp_path):
 def test_it_runs_where_nothing_can_be_cached(tmp_path):
     (tmp_path / "file").touch()
     nowhere = {"XDG_CACHE_HOME": str(tmp_path / "file"), "NUMBA_CACHE_DIR": ""}
-    code = "from lobenv.model.rules import *; print(join.stats.cache_path, join(Book(1, 0, 2, 1, 4))[0])"
+    code = "from lobenv.model.rules import *; print(join.stats.cache_path, join(Book(1, 0, 2, 1, 4), 4)[0])"
     assert python(code, env=os.environ | nowhere).stdout.split() == ["None", "3"]
 
 
