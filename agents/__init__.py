@@ -1,6 +1,6 @@
 """Baselines, learners, and their comparison with the exact optimum.
 
-- `baselines`: `join`, `cross`, `wait` and `random`.
+- `baselines`: `join`, `cross`, `wait` and `random`; with a clip, `twap` and `twap_join` too.
 - `make_vec_env`: the compiled batch as a Stable-Baselines3 `VecEnv`.
 - `train`, `save_agent`, `load_agent`: PPO, A2C, DQN and tabular Q-learning, with tuned settings.
 - `tuned_keywords`: those settings as keywords for your own Stable-Baselines3 model.

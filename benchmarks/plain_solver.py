@@ -20,7 +20,7 @@ class PlainSolver:
 
     def solve(self) -> float:
         mdp = self.mdp
-        values = mdp.action_rewards[2]
+        values = mdp.deadline_rewards
         for duration in mdp.durations[::-1]:
             slope, total = mdp.generator @ values + mdp.reward_rate, np.zeros(len(values))
             for tail in self.tails[duration][::-1]:

@@ -9,7 +9,7 @@ import lobenv
 from agents.evaluation.scoring import Scorer
 from lobenv.support.text import TextTable, number
 
-RUNGS = ("paper", "default", "event-driven", "risk-averse", "es", "deep", "price-taker")
+RUNGS = ("paper", "default", "event-driven", "risk-averse", "es", "deep", "price-taker", "large-order")
 
 
 def best_but(solution: exact.Solution, denied: int, observations: np.ndarray) -> np.ndarray:

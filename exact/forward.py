@@ -8,9 +8,10 @@ import numpy as np
 
 from exact.operators.kernels import GENERATOR, ProductWeights
 from exact.operators.mdp import MDP
+from exact.operators.payoffs import MarketOrders
 from exact.operators.space import Indices, Values
 from exact.operators.uniformisation import Integrator
-from lobenv.model.rules import MARKET
+from lobenv.model.rules import CANCEL, MARKET
 from lobenv.policies.view import PolicyView
 from lobenv.support.progress import Progress
 
@@ -50,16 +51,18 @@ class ForwardPass:
         self._probabilities = np.zeros((space.size, 3))
         self._probabilities[:, MARKET] = 1  # stays so in the finished states, which collect their payoff by it
         # A baseline is not asked, unless each decision is to be watched. If it has one action, playing that again
-        # changes nothing, so many intervals pass as one, in far fewer terms of the series.
+        # changes nothing unless it sends another clip. So many intervals pass as one, in far fewer terms of the series.
         self._fixed, self._stride = None if watch else getattr(policy.policy, "fixed_probabilities", None), 1
         if self._fixed is not None:
             self._probabilities[self._is_live] = self._fixed
-            if self._fixed.max() == 1:
+            if self._fixed[CANCEL] == 1 or (self._fixed.max() == 1 and not mdp.task.is_clipped):
                 self._substeps = 0
                 self._stride = math.ceil(_ORDERS_AT_A_TIME / max(mdp.orders.top_rate * mdp.task.interval, 1))
         self._zeros, self._seconds = np.zeros(space.size), np.zeros(space.size)
         self._cancelled_alone = np.zeros_like(mdp.actions.cancel_alone.payment)
-        self._bought = np.zeros_like(mdp.actions.choices.payoffs)
+        self._bought = np.zeros_like(mdp.actions.market.chance.payment)
+        #: Once it has run, the probability of each state just before the deadline's market order.
+        self.at_deadline = self._zeros
 
     def run(self, show_progress: bool = False) -> Totals:
         mdp, task = self._mdp, self._mdp.task
@@ -83,8 +86,7 @@ class ForwardPass:
                 else:
                     mass = self._hold(mass, duration, integrator)
                 progress.advance(duration)
-        self._probabilities[:] = np.arange(3) == MARKET
-        self._bought += mdp.follow(mass, self._probabilities)[2]
+        self.at_deadline = mass
         return self._totals()
 
     def _ask(self, where: np.ndarray, time_left: float) -> Indices:
@@ -141,13 +143,27 @@ class ForwardPass:
             mass = mass - mdp.leaving * seconds + self._play(arrivals, self._probabilities)
         return mass
 
+    def _purchases(self) -> list[tuple[MarketOrders, Values]]:
+        """Each kind of market order, and the expected count of its draws."""
+        actions = self._mdp.actions
+        self._probabilities[:] = np.arange(3) == MARKET
+        forced = self._mdp.follow(self.at_deadline, self._probabilities)[2]
+        if actions.market is actions.deadline:
+            return [(actions.market, self._bought + forced)]
+        return [(actions.market, self._bought), (actions.deadline, forced)]
+
     def _totals(self) -> Totals:
-        mdp, actions, bought = self._mdp, self._mdp.actions, self._bought
-        execution_time = mdp.live(self._seconds).sum()
-        value = np.vdot(bought, actions.choices.payoffs) - mdp.waiting_rate * execution_time
-        shortfall = np.vdot(bought.sum(axis=0), actions.shortfall)
-        for chance, count in (mdp.chance, mdp.draws_made(self._seconds)), (actions.cancel_alone, self._cancelled_alone):
+        mdp, purchases, seconds = self._mdp, self._purchases(), self._mdp.live(self._seconds)
+        execution_time = seconds.sum()
+        value = -(np.sum(mdp.cost_rate * seconds) if mdp.task.inventory_cost else mdp.cost_rate * execution_time)
+        shortfall = 0.0
+        for chance, count in (
+            *((orders.chance, count) for orders, count in purchases),
+            (mdp.chance, mdp.draws_made(self._seconds)),
+            (mdp.actions.cancel_alone, self._cancelled_alone),
+        ):
             value += np.vdot(count, chance.payment)
             shortfall += count.sum(axis=0) @ chance.shortfall
-        market_share = bought.sum(axis=(0, 2)) @ actions.market_lots / mdp.task.quantity
-        return Totals(float(value), float(shortfall), float(execution_time), float(np.clip(1 - market_share, 0, 1)))
+        market_lots = sum(mdp.by_row(count).sum(axis=(0, 2)) @ orders.lots for orders, count in purchases)
+        limit_share = np.clip(1 - market_lots / mdp.task.quantity, 0, 1)
+        return Totals(float(value), float(shortfall), float(execution_time), float(limit_share))

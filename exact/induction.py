@@ -1,8 +1,9 @@
 """Backward induction.
 
 `hold(t, state)` is the value of keeping the state as it is from t until the next decision, and `best(t, state)` the
-value at a decision: the largest of holding after a cancel, holding after a limit order, and the market order's
-payoff. At the deadline `best` is that payoff. With s the time left, between grid times
+value at a decision: the largest over the three actions of what the action pays, plus `hold` where it leads. A market
+order ends the episode unless it is one clip of several. At the deadline `best` is the payoff of buying all that is
+left. With s the time left, between grid times
 
     d hold / ds = jumps @ reached - leaving * hold + payment,
 
@@ -67,7 +68,7 @@ def _decide_on_grid(mdp: MDP, scheme: str, progress: Progress) -> Iterator[Node]
         else:
             np.add(best, integrator.integral(mdp.backward, slope, duration), out=hold)
         if scheme != "exact":  # the paper charges the whole step, however early in it the last lot fills
-            mdp.live(hold)[...] -= mdp.waiting_rate * duration
+            mdp.live(hold)[...] -= mdp.cost_rate * duration
         yield Node(index, hold, mdp.decide(hold, best, policy), policy)
 
 
@@ -78,10 +79,13 @@ def _decide_early(mdp: MDP, progress: Progress) -> Iterator[Node]:
         return later + integrator.integral(mdp.backward, mdp.slope(later, later, mdp.new()), duration)
 
     best, policy, states = mdp.deadline_values(), np.empty(mdp.space.size, np.uint8), np.arange(mdp.space.size)
-    values, market = np.empty((3, mdp.space.size)), held(best, latency)
+    values = np.empty((3, mdp.space.size))
+    # With no clip a market order ends the episode, so its value is the same at every time.
+    final_order = None if mdp.task.is_clipped else held(best, latency)
     for index in reversed(range(mdp.task.grid_size)):
         if mdp.action_lands(index):
             values[:] = mdp.action_values(held(best, max(mdp.duration(index) - latency, 0)), states).T
+            market = held(values[MARKET], latency) if final_order is None else final_order
             values[:] = held(values[CANCEL], latency), held(values[LIMIT], latency), market
         else:
             values[:] = held(best, mdp.duration(index))

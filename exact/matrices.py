@@ -12,7 +12,7 @@ from scipy import sparse
 from exact.operators.kernels import ALONE
 from exact.operators.mdp import MDP
 from exact.operators.memory import check_memory
-from exact.operators.payoffs import make_entries
+from exact.operators.payoffs import Chance, make_entries
 from exact.operators.space import StateSpace, Values
 from exact.optimum import solve
 from lobenv.config.loading import ConfigLike, load_config
@@ -28,8 +28,9 @@ class SparseMDP:
     """A config's MDP in continuous time, with n states. The last is the end, which is never left and pays nothing.
 
     At a decision the chosen action pays `action_rewards` and moves the state by `action_transitions`. Until the next
-    decision the state jumps at the rates of `generator`, and pays `reward_rate` each second. At the deadline the
-    action is 2, a market order. Under the identity utility the rewards are the marked ones.
+    decision the state jumps at the rates of `generator`, and pays `reward_rate` each second. At the deadline a
+    market order for all that is left pays `deadline_rewards`. Under the identity utility the rewards are the marked
+    ones.
 
     The matrices do not depend on `latency` or `decisions`, which only say when the agent acts.
 
@@ -42,6 +43,7 @@ class SparseMDP:
         reward_rate: `(n,)`, the expected reward a second between decisions.
         action_transitions: For each action `(n, n)`, the probability of each state right after it.
         action_rewards: `(3, n)`, each action's expected reward.
+        deadline_rewards: `(n,)`, the expected reward at the deadline. With no clip it is `action_rewards[2]`.
     """
 
     config: Config
@@ -52,6 +54,11 @@ class SparseMDP:
     reward_rate: Values
     action_transitions: tuple[Any, Any, Any]
     action_rewards: Values
+    deadline_rewards: Values = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if self.deadline_rewards is None:
+            object.__setattr__(self, "deadline_rewards", self.action_rewards[2])
 
     def __repr__(self) -> str:
         return f"<SparseMDP: {len(self.start):,} states, {self.generator.nnz:,} rates>"
@@ -82,6 +89,7 @@ def export(config: ConfigLike = "default", *, tolerance: float | None = None, **
     mdp, everything = MDP(space), np.arange(space.size)
     outcomes = np.bincount(mdp.chance.entries["draw"], minlength=mdp.chance.payment.shape[1])
     entries = len(mdp.orders.backward.links) / space.row_count + outcomes[mdp.triggers["draw"]].sum() / space.layer_size
+    entries += len(mdp.actions.market.chance.entries) / mdp.actions.market.chance.payment.shape[1]
     check_memory(space, int(_BYTES_PER_ENTRY * (entries + 5)), with_operators=False)
 
     books, gain = space.describe(everything)
@@ -101,7 +109,7 @@ def export(config: ConfigLike = "default", *, tolerance: float | None = None, **
 
     generator, start = _generator(mdp), np.zeros(space.size)
     start[mdp.start_states] = mdp.start_probability
-    cancel, limit = _moves(mdp)
+    cancel, limit, market = _moves(mdp)
     columns = (
         *(books[name] for name in ("ahead", "resting", "behind")),
         others(books),
@@ -115,8 +123,9 @@ def export(config: ConfigLike = "default", *, tolerance: float | None = None, **
         np.array([mdp.duration(index) for index in range(config.task.grid_size)]),
         with_end(generator, 0.0),
         on_states(mdp.slope(owed, owed, mdp.new())),
-        (with_end(cancel, 1.0), with_end(limit, 1.0), _matrix(1.0, np.arange(end + 1), end, (end + 1, end + 1))),
+        (with_end(cancel, 1.0), with_end(limit, 1.0), with_end(market, 1.0)),
         np.array([on_states(values - owed) for values in mdp.action_values(owed, everything).T]),
+        on_states(mdp.deadline_values() - owed),
     )
 
 
@@ -133,6 +142,14 @@ def _from_draws(space: StateSpace, entries: NDArray[Any], count: int) -> Any:
     return _matrix(entries["weight"], layers * count + entries["draw"], states, (len(layers) * count, space.size))
 
 
+def _outcomes(space: StateSpace, chance: Chance) -> Any:
+    """From draws to states. A draw that sends nothing on has ended the episode, and state 0 is a finished one."""
+    count = chance.payment.shape[1]
+    going_on = _from_draws(space, chance.entries, count)
+    ending = np.bincount(chance.entries["draw"], chance.entries["weight"], count) < 0.5
+    return going_on + _matrix(1.0 * np.tile(ending, space.shape[0]), np.arange(going_on.shape[0]), 0, going_on.shape)
+
+
 def _in_each_layer(space: StateSpace, values: Any, rows: Any, columns: Any) -> Any:
     first = space.layer_size * np.arange(space.shape[0])[:, None, None]
     return _matrix(values, first + rows, first + columns, (space.size, space.size))
@@ -143,24 +160,25 @@ def _generator(mdp: MDP) -> Any:
     along, links = np.arange(space.max_queue), stencil.links[:, None]
     origins = np.repeat(np.arange(space.row_count), np.diff(stencil.start))[:, None] * space.max_queue
     jumps = _in_each_layer(space, stencil.rates[links["rates"] + along], origins + along, links["values"] + along)
-    triggers, outcomes = (_from_draws(space, entries, count) for entries in (mdp.triggers, mdp.chance.entries))
-    # What a draw does not send on has ended the episode. State 0 is a finished one.
-    ending = np.bincount(mdp.chance.entries["draw"], mdp.chance.entries["weight"], count) < 0.5
-    ended = _matrix(1.0 * np.tile(ending, space.shape[0]), np.arange(outcomes.shape[0]), 0, outcomes.shape)
-    return (jumps + triggers.T @ (outcomes + ended) - sparse.diags_array(mdp.leaving)).tocsr()
+    regenerations = _from_draws(space, mdp.triggers, count).T @ _outcomes(space, mdp.chance)
+    return (jumps + regenerations - sparse.diags_array(mdp.leaving)).tocsr()
 
 
-def _moves(mdp: MDP) -> tuple[Any, Any]:
-    """Where a cancel and a limit order lead."""
-    space, choices, alone = mdp.space, mdp.actions.choices, mdp.actions.cancel_alone
+def _moves(mdp: MDP) -> tuple[Any, Any, Any]:
+    """Where a cancel, a limit order and a market order lead."""
+    space, actions, choices = mdp.space, mdp.actions, mdp.actions.choices
     along, is_alone = np.arange(space.max_queue), choices.cancel_row == ALONE
     places = np.arange(space.layer_size).reshape(-1, space.max_queue)
     cancel, limit = (
         _in_each_layer(space, 1.0 * (rows != ALONE)[:, None], places, rows[:, None] * space.max_queue + along)
         for rows in (choices.cancel_row, choices.limit_row)
     )
-    drawing = places[is_alone].ravel()
-    triggers = _from_draws(
-        space, make_entries(np.arange(len(drawing)), drawing, 0, np.ones(len(drawing))), len(drawing)
-    )
-    return (cancel + triggers.T @ _from_draws(space, alone.entries, len(drawing))).tocsr(), limit
+
+    def through(chance: Chance, rows: Any, index_of_row: Any) -> Any:
+        draws = (index_of_row[rows, None] * space.max_queue + along).ravel()
+        triggers = make_entries(draws, places[rows].ravel(), 0, np.ones(len(draws)))
+        return _from_draws(space, triggers, chance.payment.shape[1]).T @ _outcomes(space, chance)
+
+    cancel += through(actions.cancel_alone, np.flatnonzero(is_alone), choices.alone_index)
+    market = through(actions.market.chance, np.arange(space.row_count), choices.market_index)
+    return cancel.tocsr(), limit, market.tocsr()

@@ -44,8 +44,8 @@ def solve(
 
     Args:
         config: A preset's name, a path, a dict or a `Config`.
-        scheme: "exact" is the env's own MDP. The paper's "chain" charges the waiting cost for whole intervals, and
-            its "finite_difference" also puts I + interval * Q in place of the matrix exponential.
+        scheme: "exact" is the env's own MDP. The paper's "chain" charges the waiting and inventory costs for whole
+            intervals, and its "finite_difference" also puts I + interval * Q in place of the matrix exponential.
         tolerance: The error to aim for where the gain is a state (default 1e-9) or decisions follow events
             (default 1e-6). Any other problem is solved to rounding.
         progress: Whether a long solve shows a bar on a terminal.
@@ -111,6 +111,11 @@ def any_time_value(
     config = load_config(config, **overrides)
     if config.task.latency:
         raise InputError(f"Acting at any moment means no delay, but latency = {config.task.latency:g}. Set it to 0.")
+    if config.task.is_clipped:
+        raise InputError(
+            f"An agent that may act at any moment could send all its clips at once, so clip = {config.task.clip} has "
+            "no any-time value. Remove clip, or solve with decisions = 'event'."
+        )
     config = load_config(config, decisions="event", interval=config.task.horizon / 4, fitted_interval=None)
 
     def compute(mdp: MDP, substeps: int) -> Estimate:

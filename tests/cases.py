@@ -116,6 +116,21 @@ def small_configs(draw, utilities=("identity", "identity", "loss_averse", "expon
     return lobenv.load_config({"market": market, "task": task})
 
 
+@st.composite
+def small_large_orders(draw):
+    """Those markets with a larger order, which is worked in clips or pays an inventory cost, or both."""
+    config = draw(small_configs(utilities=["identity"]))
+    quantity = draw(st.integers(2, 6))
+    clip = draw(st.integers(1, quantity))
+    return lobenv.load_config(
+        config,
+        quantity=quantity,
+        clip=clip,
+        horizon=2 * config.task.horizon,
+        inventory_cost=0.03 if clip == quantity or draw(st.booleans()) else 0,
+    )
+
+
 def assert_same_info(ours, theirs):
     """A single env also has a step's keys at reset, and the reset's keys at each step. The batch leaves those out."""
     stepped = theirs.get("_fills", np.False_)

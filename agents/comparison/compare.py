@@ -39,7 +39,7 @@ class Comparison(Shown):
             `method`, `error`, and `monte_carlo` with its `mean`, `standard_error` and `episodes`. The `method` is
             "exact" or "sampled", and then `error` is one standard error of the value and the regret. A model's key
             `sampled` holds the same for the policy that samples from its distribution.
-        yardstick: The best of `join`, `cross` and `wait`, at which `gap_closed` is 0.
+        yardstick: The best of `join`, `cross`, `wait` and, with a clip, the two TWAPs. Its `gap_closed` is 0.
         solution: The optimal policy.
         splits: The `exact.RegretSplit` of each policy that was passed in and has an exact value.
         contenders: The policies that were passed in, by name.
@@ -157,7 +157,7 @@ def compare(
 
 def compare_with(scorer: Scorer, policies: Mapping[str, Policy] | None, episodes: int, seed: int) -> Comparison:
     """`compare`, with a scorer that may have solved its config already."""
-    config, contenders = scorer.config, named_contenders(policies)
+    config, contenders = scorer.config, named_contenders(policies, scorer.config)
     for name, policy in contenders.items():
         check_fit(policy, config, repr(name))  # so that a refusal says which one
     solution, splits = scorer.solution, {}
@@ -187,5 +187,5 @@ def compare_with(scorer: Scorer, policies: Mapping[str, Policy] | None, episodes
         rows[name] = row(policy, found if name in splits else None)
         if has_sampled_form(policy):
             rows[name]["sampled"] = row(policy, evaluation(policy, False), False)
-    rows |= {name: row(policy, scorer.baselines[name]) for name, policy in baselines().items()}
+    rows |= {name: row(policy, scorer.baselines[name]) for name, policy in baselines(config=config).items()}
     return Comparison(config, solution.value, rows, scorer.yardstick, solution, splits, contenders)

@@ -1,16 +1,26 @@
-"""The four policies that look at nothing."""
+"""The simple policies that never look at the book: four for any task, and two more for one that is worked in clips."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from os import PathLike
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from lobenv.config.loading import ConfigLike, load_config
+from lobenv.config.schema import Config
+from lobenv.model.observation import decode, grid_index_at, observation_space
+from lobenv.model.rules import CANCEL, LIMIT, MARKET, twap_is_due
 from lobenv.policies.view import sample_actions
+from lobenv.support.compiling import uncompiled
+from lobenv.support.errors import InputError
 
-#: Those that `gap_closed` is measured from.
+#: Those that `gap_closed` is measured from. With a clip, so are the `TWAPS`.
 YARDSTICKS = ("join", "cross", "wait")
+#: Each with what it plays while it is not behind the even pace.
+TWAPS = {"twap": CANCEL, "twap_join": LIMIT}
 _PROBABILITIES = {"join": (0, 1, 0), "cross": (0, 0, 1), "wait": (1, 0, 0), "random": (1 / 3, 1 / 3, 1 / 3)}
 
 
@@ -36,15 +46,37 @@ class Baseline:
         return actions.reshape(np.shape(obs)[:-1])[()], None
 
 
-def baselines(seed: int | None = None) -> dict[str, Baseline]:
-    """The four simple policies that every result is set beside.
+class Twap:
+    """Sends a clip at market whenever an even pace gets a whole clip ahead, and plays `otherwise` in between."""
+
+    def __init__(self, name: str, config: Config) -> None:
+        self.name, self.otherwise, self._config = name, TWAPS[name], config
+        self.observation_space = observation_space(config)  # so that a task with another pace refuses it
+
+    def __repr__(self) -> str:
+        return f"Twap({self.name!r})"
+
+    def predict(
+        self, obs: ArrayLike, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[NDArray[np.int64], None]:
+        task, seen = self._config.task, decode(self._config, obs)
+        index = grid_index_at(task, seen.time_left)
+        is_due = uncompiled(twap_is_due)(task.quantity, seen.left, task.clip, index, task.interval, task.horizon)
+        return np.where(is_due, MARKET, self.otherwise)[()], None
+
+
+def baselines(seed: int | None = None, *, config: ConfigLike | None = None) -> dict[str, Any]:
+    """The simple policies that every result is set beside.
 
     Args:
         seed: For the draws that `random` makes in `predict`. Exact evaluation uses its probabilities instead.
+        config: A preset's name, a path, a dict or a `Config`. If its task has a clip, the two TWAPs are added.
 
     Returns:
-        Policies by name. `join` rests a limit order until the deadline, `cross` sends a market order at once, `wait`
-        stays out until the deadline forces a market order, and `random` picks among the three actions uniformly.
+        Policies by name. `join` rests a limit order until the deadline, `cross` sends a market order at every
+        decision, `wait` stays out until the deadline forces a market order, and `random` picks among the three actions
+        uniformly. `twap` sends its clips at market at an even pace. `twap_join` rests a clip meanwhile, and sends one
+        at market only when it falls behind that pace.
 
     Examples:
         >>> import agents, exact
@@ -52,5 +84,12 @@ def baselines(seed: int | None = None) -> dict[str, Baseline]:
         ['join', 'cross', 'wait', 'random']
         >>> exact.evaluate("paper", agents.baselines()["cross"]).execution_time
         0.0
+        >>> list(agents.baselines(config="large-order"))
+        ['join', 'cross', 'wait', 'random', 'twap', 'twap_join']
     """
-    return {name: Baseline(name, seed) for name in _PROBABILITIES}
+    if isinstance(seed, str | PathLike | Mapping | Config):
+        raise InputError("The first argument of baselines is a seed. Give a config by name: baselines(config=...).")
+    found: dict[str, Any] = {name: Baseline(name, seed) for name in _PROBABILITIES}
+    if config is not None and (config := load_config(config)).task.is_clipped:
+        found |= {name: Twap(name, config) for name in TWAPS}
+    return found

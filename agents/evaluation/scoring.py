@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import exact
-from agents.evaluation.baselines import YARDSTICKS, baselines
+from agents.evaluation.baselines import TWAPS, YARDSTICKS, baselines
 from agents.evaluation.simulation import Simulation, play_episodes
 from exact.regret import EVENT_TOLERANCE
 from lobenv.config.schema import Config
@@ -18,11 +18,11 @@ _LEAST_GAP = 1e-9
 _CURVE_TOLERANCE, _CURVE_EPISODES = 1e-3, 2000
 
 
-def named_contenders(policies: Mapping[str, Policy] | None) -> dict[str, Policy]:
+def named_contenders(policies: Mapping[str, Policy] | None, config: Config | None = None) -> dict[str, Policy]:
     """A user's policies by name. One that has the name of the optimum or of a baseline is marked as the user's."""
     if policies is not None and not isinstance(policies, Mapping):
         raise InputError(f"policies = {reprlib.repr(policies)}. Give them by name, as in {{'ppo': model}}.")
-    reserved = ("optimal", *baselines())
+    reserved = ("optimal", *baselines(config=config))
     return {f"{name} (yours)" if name in reserved else str(name): policy for name, policy in (policies or {}).items()}
 
 
@@ -40,12 +40,13 @@ class Scorer:
 
     @cached_property
     def baselines(self) -> dict[str, exact.Evaluation]:
-        return {name: exact.evaluate(self.config, policy) for name, policy in baselines().items()}
+        return {name: exact.evaluate(self.config, policy) for name, policy in baselines(config=self.config).items()}
 
     @cached_property
     def yardstick(self) -> str:
         """The baseline that the gap is measured from."""
-        return max(YARDSTICKS, key=lambda name: self.baselines[name].value)
+        names = [name for name in (*YARDSTICKS, *TWAPS) if name in self.baselines]
+        return max(names, key=lambda name: self.baselines[name].value)
 
     def score(self, value: float) -> dict[str, Any]:
         """`gap_closed` is None where the best baseline is itself optimal, as far as the solver can tell."""

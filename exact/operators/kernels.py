@@ -35,8 +35,7 @@ class Choices(NamedTuple):
     cancel_row: NDArray[np.int64]
     limit_row: NDArray[np.int64]
     alone_index: NDArray[np.int64]  # which row of the draws after a cancel, where `cancel_row` is ALONE
-    payoff_index: NDArray[np.int64]
-    payoffs: NDArray[np.float64]  # [gain, payoff_index, opposite - 1], of a market order
+    market_index: NDArray[np.int64]  # which row of the draws after a market order
 
 
 class ProductWeights(NamedTuple):
@@ -138,11 +137,11 @@ def add_regenerations(inward: Any, outward: Any, scale: float, reached: Any, dra
 
 
 @kernel
-def _action_rows(choices: Choices, hold: Any, alone: Any, layer: int, row: int) -> tuple[Any, Any, Any]:
-    """The values of cancel, limit and market along one row. `hold` and `alone` have all three axes."""
+def _action_rows(choices: Choices, hold: Any, alone: Any, bought: Any, layer: int, row: int) -> tuple[Any, Any, Any]:
+    """Where cancel, limit and market lead from one row. `hold`, `alone` and `bought` have all three axes."""
     cancel_row = choices.cancel_row[row]
     cancel = alone[layer, choices.alone_index[row]] if cancel_row == ALONE else hold[layer, cancel_row]
-    return cancel, hold[layer, choices.limit_row[row]], choices.payoffs[layer, choices.payoff_index[row]]
+    return cancel, hold[layer, choices.limit_row[row]], bought[layer, choices.market_index[row]]
 
 
 @kernel
@@ -154,21 +153,23 @@ def choose_among(cancel: Any, limit: Any, market: Any, best: Any, policy: Any) -
 
 
 @kernel
-def choose_best(first: int, end: int, choices: Choices, hold: Any, alone: Any, best: Any, policy: Any) -> None:
+def choose_best(
+    first: int, end: int, choices: Choices, hold: Any, alone: Any, bought: Any, best: Any, policy: Any
+) -> None:
     """The best action and its value, for the rows `range(first, end)` counted over all layers."""
     for counted in range(first, end):
         layer, row = divmod(counted, hold.shape[1])
-        cancel, limit, market = _action_rows(choices, hold, alone, layer, row)
+        cancel, limit, market = _action_rows(choices, hold, alone, bought, layer, row)
         choose_among(cancel, limit, market, best[layer, row], policy[layer, row])
 
 
 @kernel
-def read_action_values(choices: Choices, hold: Any, alone: Any, states: Any, out: Any) -> None:
+def read_action_values(choices: Choices, hold: Any, alone: Any, bought: Any, states: Any, out: Any) -> None:
     """Write the three actions' values at flat indices to `out[i]`."""
     for i in range(len(states)):
         counted, column = divmod(states[i], hold.shape[2])
         layer, row = divmod(counted, hold.shape[1])
-        cancel, limit, market = _action_rows(choices, hold, alone, layer, row)
+        cancel, limit, market = _action_rows(choices, hold, alone, bought, layer, row)
         out[i, CANCEL], out[i, LIMIT], out[i, MARKET] = cancel[column], limit[column], market[column]
 
 
@@ -177,9 +178,7 @@ def follow_policy(choices: Choices, mass: Any, probabilities: Any, held: Any, al
     """Send each state's mass where its actions lead: add it to `held`, to `alone` or to `bought`."""
     for layer in range(mass.shape[0]):
         for row in range(mass.shape[1]):
-            cancel_row = choices.cancel_row[row]
-            cancel = alone[layer, choices.alone_index[row]] if cancel_row == ALONE else held[layer, cancel_row]
-            limit, market = held[layer, choices.limit_row[row]], bought[layer, choices.payoff_index[row]]
+            cancel, limit, market = _action_rows(choices, held, alone, bought, layer, row)
             for i in range(mass.shape[2]):
                 share = mass[layer, row, i]
                 cancel[i] += share * probabilities[layer, row, i, CANCEL]

@@ -2,7 +2,7 @@
 
 Between decisions the state is a Markov jump process with generator `A = jumps - leaving`. `jumps` is a stencil for
 the orders that empty no queue, plus `triggers @ draws` for those that do. `payment` is the rate at which the agent
-is paid meanwhile, waiting cost included.
+is paid meanwhile, the waiting and inventory costs included.
 """
 
 from functools import cached_property
@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 
 from exact.operators import kernels
 from exact.operators.kernels import GENERATOR, ProductWeights
-from exact.operators.payoffs import actions_of, chance_of, make_entries
+from exact.operators.payoffs import Chance, actions_of, chance_of, make_entries
 from exact.operators.space import Indices, StateSpace, Values
 from exact.operators.stencil import OrderStencils
+from lobenv.config.crowding import warn_of_crowding
 from lobenv.model import rules
 from lobenv.model.chain import first_books
 from lobenv.model.outcomes import shared_draws
@@ -28,6 +29,7 @@ _STATES_PER_THREAD = 50_000  # with fewer, waking a thread costs more than it sa
 
 class MDP:
     def __init__(self, space: StateSpace) -> None:
+        warn_of_crowding(space.config)
         self.space, self.task = space, space.config.task
         self.orders = OrderStencils(space)
         self.actions = actions_of(space)
@@ -36,7 +38,11 @@ class MDP:
         self.chance = chance_of(space, draws.outcomes, draws.size)
         places = space.place_of(before)[draws.source]
         self.triggers = make_entries(draws.draw, places, 0, rate[draws.source] * draws.share)
-        self.waiting_rate = uncompiled(rules.waiting_cost)(1.0, space.params)
+        #: What a second costs in the `live` states: one number, or with an inventory cost one for each row.
+        self.cost_rate = uncompiled(rules.waiting_cost)(1.0, space.params)
+        if self.task.inventory_cost:
+            left = space.rows["left"][space.live_rows, None]
+            self.cost_rate += uncompiled(rules.inventory_cost)(left, 1.0, space.params)
         books, self.start_probability = first_books(space.config)
         self.start_states = space.reach * space.layer_size + space.place_of(books)
         self._threads = min(thread_count(), space.size // _STATES_PER_THREAD)
@@ -84,7 +90,7 @@ class MDP:
         self.backward(GENERATOR, reached, held, held, out)
         kernels.scatter(self.triggers, self.chance.payment, 1.0, out)
         if waiting:
-            self.live(out)[...] -= self.waiting_rate
+            self.live(out)[...] -= self.cost_rate
         return out
 
     def draws_made(self, seconds: Values) -> Values:
@@ -97,16 +103,24 @@ class MDP:
         zeros, ones = np.zeros(self.space.size), np.ones(self.space.size)
         return -self.backward(GENERATOR, zeros, ones, zeros, self.new())
 
-    def _cancel_alone(self, hold: Values) -> Values:
-        chance = self.actions.cancel_alone
-        values = self._gather(chance.entries, hold, chance.payment) + chance.payment
-        return values.reshape(len(values), -1, self.space.max_queue)
+    def by_row(self, draws: Values) -> Values:
+        """The draws after an action as `[gain, row, opposite - 1]`."""
+        return draws.reshape(len(draws), -1, self.space.max_queue)
+
+    def _worth(self, chance: Chance, hold: Values) -> Values:
+        if not len(chance.entries):
+            return self.by_row(chance.payment)
+        return self.by_row(self._gather(chance.entries, hold, chance.payment) + chance.payment)
+
+    def _after_actions(self, hold: Values) -> tuple[Values, Values, Values]:
+        """The values of all that an action can lead to: a state, a cancel when alone, and a market order."""
+        actions = self.actions
+        return self.shaped(hold), self._worth(actions.cancel_alone, hold), self._worth(actions.market.chance, hold)
 
     def decide(self, hold: Values, best: Values, policy: NDArray[np.uint8]) -> Values:
         """Write each state's best action and its value, given the value of holding each state from now on."""
-        alone = self._cancel_alone(hold)
         outputs = self.shaped(best), self.shaped(policy)
-        self._over_rows(kernels.choose_best, self.actions.choices, self.shaped(hold), alone, *outputs)
+        self._over_rows(kernels.choose_best, self.actions.choices, *self._after_actions(hold), *outputs)
         return best
 
     def action_values(self, hold: Values, states: Indices) -> Values:
@@ -114,21 +128,22 @@ class MDP:
         if hold.ndim == 2:
             return hold[:, states].T
         values = np.empty((len(states), 3))
-        kernels.read_action_values(self.actions.choices, self.shaped(hold), self._cancel_alone(hold), states, values)
+        kernels.read_action_values(self.actions.choices, *self._after_actions(hold), states, values)
         return values
 
     def follow(self, mass: Values, probabilities: Values) -> tuple[Values, Values, Values]:
         """Play a policy on a distribution. Gives what goes on, what cancelled alone, and what was bought at market."""
-        choices, chance = self.actions.choices, self.actions.cancel_alone
-        held, alone, bought = np.zeros(self.space.size), np.zeros_like(chance.payment), np.zeros_like(choices.payoffs)
-        by_row = alone.reshape(len(alone), -1, self.space.max_queue)
-        kernels.follow_policy(choices, self.shaped(mass), self.shaped(probabilities), self.shaped(held), by_row, bought)
-        kernels.scatter(chance.entries, alone, 1.0, held)
+        cancel, market = self.actions.cancel_alone, self.actions.market.chance
+        held, alone, bought = np.zeros(self.space.size), np.zeros_like(cancel.payment), np.zeros_like(market.payment)
+        targets = self.shaped(held), self.by_row(alone), self.by_row(bought)
+        kernels.follow_policy(self.actions.choices, self.shaped(mass), self.shaped(probabilities), *targets)
+        kernels.scatter(cancel.entries, alone, 1.0, held)
+        kernels.scatter(market.entries, bought, 1.0, held)
         return held, alone, bought
 
     def deadline_values(self) -> Values:
-        choices = self.actions.choices
-        return choices.payoffs.take(choices.payoff_index, axis=1).ravel()
+        payoffs = self.by_row(self.actions.deadline.chance.payment)
+        return payoffs.take(self.actions.choices.market_index, axis=1).ravel()
 
     def start_value(self, values: Values) -> float:
         return float(self.start_probability @ values[self.start_states])

@@ -14,17 +14,19 @@ _MARGIN = 1.25
 
 
 def _operator_bytes(space: StateSpace) -> int:
-    market, quantity, cap = space.config.market, space.config.task.quantity, space.max_queue
+    market, task, cap = space.config.market, space.config.task, space.max_queue
     sizes = {kind: np.flatnonzero(market.rates(kind).any(axis=(0, 1))) + 1 for kind in ORDER_KINDS}
     links = 2 * sum(map(len, sizes.values()))
     emptyings = min(cap, int(max(sizes["cancel"].max(initial=0), sizes["market"].max(initial=0))))
-    emptyings *= 1 if space.config.task.footprint else 1 + min(quantity, emptyings)  # one for each size of fill
+    emptyings *= 1 if task.footprint else 1 + min(task.largest_order, emptyings)  # one for each size of fill
     laws = regeneration_laws(market)
     rows = int(np.diff(laws.start).max())
     refills = int(np.add.reduceat(laws.outcomes["move"] == 0, laws.start[:-1], dtype=int).max())
     per_row = links * _BYTES_PER_LINK + emptyings * _BYTES_PER_EMPTYING
     per_row += refills * min(emptyings, len(laws.start) - 1) * _BYTES_PER_OUTCOME
-    market_outcomes = quantity * (2 * cap * cap + min(quantity, cap) * (2 * cap + refills) * rows)
+    kinds = (task.quantity + space.order_count) // 2  # of the agent's side: out of the book, or resting
+    sizes_sent = (task.quantity, task.largest_order) if task.is_clipped else (task.quantity,)
+    market_outcomes = sum(kinds * (2 * cap * cap + min(lots, cap) * (2 * cap + refills) * rows) for lots in sizes_sent)
     return space.row_count * per_row + market_outcomes * _BYTES_PER_OUTCOME
 
 
@@ -39,6 +41,8 @@ def check_memory(space: StateSpace, bytes_per_state: int, with_operators: bool =
         f"lower task.quantity = {task.quantity}",
         f"cut the {task.grid_size:,} grid times by task.horizon or task.interval",
     ]
+    if task.is_clipped and task.largest_order > 1:
+        remedies.append(f"lower task.clip = {task.clip} (states grow in proportion)")
     if task.tracks_gain:
         remedies.append(f"use task.utility = 'identity' (the gain has {space.shape[0]:,} levels)")
     if task.decisions == "event":

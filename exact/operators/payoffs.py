@@ -1,4 +1,8 @@
-"""Where the actions and the regenerations lead, and what they pay."""
+"""Where the actions and the regenerations lead, and what they pay.
+
+The end of an episode pays for all earlier lots as if limit orders had filled them, so that a fill needs no payment of
+its own. A clip that is bought at market before then pays at once the difference to such a fill.
+"""
 
 from typing import Any, NamedTuple
 
@@ -11,7 +15,7 @@ from lobenv.config.utility import apply_utility
 from lobenv.model.chain import book_chain
 from lobenv.model.observation import limit_earnings
 from lobenv.model.outcomes import JOINING, PURCHASING, WITHDRAWING, Books, Outcomes, act, others, regenerations
-from lobenv.model.rules import NEITHER, gain_so_far
+from lobenv.model.rules import NEITHER, gain_so_far, order_size
 from lobenv.model.tables import regeneration_laws
 from lobenv.support.compiling import uncompiled
 
@@ -24,11 +28,18 @@ class Chance(NamedTuple):
     shortfall: Values  # [draw]
 
 
+class MarketOrders(NamedTuple):
+    """Market orders as draws, numbered `market_index * max_queue + opposite - 1`."""
+
+    chance: Chance
+    lots: Indices  # [market_index]
+
+
 class Actions(NamedTuple):
     choices: Choices
     cancel_alone: Chance  # draw `alone_index * max_queue + opposite - 1`
-    shortfall: Values  # [payoff_index, opposite - 1], of a market order
-    market_lots: Indices  # [payoff_index]
+    market: MarketOrders  # of one clip
+    deadline: MarketOrders  # of all that is left
 
 
 def make_entries(draw: Indices, place: Indices, shift: Any, weight: Values) -> NDArray[Any]:
@@ -50,31 +61,41 @@ def _final_payoffs(space: StateSpace, outcomes: Outcomes, shortfall: Values, cou
     return payoffs
 
 
-def chance_of(space: StateSpace, outcomes: Outcomes, count: int) -> Chance:
-    left, params = outcomes.books["left"], space.params
-    ending, going_on = outcomes.take(left == 0), outcomes.take(left > 0)
-    earned = limit_earnings(0, params)
-    payment = _final_payoffs(space, ending, np.full(len(ending.source), -earned), count)
+def _entries_and_payment(space: StateSpace, outcomes: Outcomes, count: int, cost: Values) -> tuple[Any, Values]:
+    """`cost` is what each outcome costs before price moves."""
+    goes_on, params = outcomes.books["left"] > 0, space.params
+    ending, going_on = outcomes.take(~goes_on), outcomes.take(goes_on)
+    payment = _final_payoffs(space, ending, cost[~goes_on], count)
     gain_change = uncompiled(gain_so_far)(going_on.books["left"], going_on.move, 0, params)
     if params.linear:
-        payment += np.bincount(going_on.source, going_on.probability * gain_change, count)
+        payment += np.bincount(going_on.source, going_on.probability * (gain_change - cost[goes_on]), count)
     shift = gain_change * params.tracks_gain
-    entries = make_entries(going_on.source, space.place_of(going_on.books), shift, going_on.probability)
-    shortfall = outcomes.probability * np.where(left > 0, outcomes.move * left, -earned)
-    return Chance(entries, payment, np.bincount(outcomes.source, shortfall, count).astype(float))
+    return make_entries(going_on.source, space.place_of(going_on.books), shift, going_on.probability), payment
 
 
-def _market_orders(space: StateSpace, books: Books) -> tuple[Values, Values]:
-    """The payoff `[gain, book]` and the shortfall of buying all that is left: purchase, regenerate, withdraw."""
+def chance_of(space: StateSpace, outcomes: Outcomes, count: int) -> Chance:
+    """Draws in which the agent buys nothing at market."""
+    left = outcomes.books["left"]
+    cost = np.where(left > 0, 0.0, -limit_earnings(0, space.params))
+    shortfall = np.bincount(outcomes.source, outcomes.probability * (outcomes.move * left + cost), count)
+    return Chance(*_entries_and_payment(space, outcomes, count, cost), shortfall.astype(float))
+
+
+def _market_orders(space: StateSpace, books: Books, lots: Indices) -> MarketOrders:
+    """Buy these lots from each book of some whole rows: purchase, regenerate, withdraw."""
     params, laws = space.params, regeneration_laws(space.config.market)
-    after, emptied, premium = act(books, PURCHASING, params)
-    bought = regenerations(books, after, emptied, laws, params.footprint)
+    after, emptied, premium = act(books, PURCHASING, params, lots)
+    bought, left = regenerations(books, after, emptied, laws, params.footprint), after["left"]
     after, emptied, _ = act(bought.books, WITHDRAWING, params)
     last = regenerations(bought.books, after, emptied, laws, params.footprint)
     source, probability = bought.source[last.source], bought.probability[last.source] * last.probability
     outcomes = Outcomes(source, probability, last.books, bought.move[last.source] + last.move)
-    shortfall = books["left"] * (premium + params.taker_fee) - limit_earnings(books["left"], params)
-    return _final_payoffs(space, outcomes, shortfall[source], len(books)), shortfall
+    cost = lots * (premium + params.taker_fee) - limit_earnings(books["left"], params)
+    cost += np.where(left > 0, limit_earnings(left, params), 0.0)  # which the end of the episode pays back
+    shortfall = cost + left * np.bincount(source, probability * outcomes.move, len(books))
+    return MarketOrders(
+        Chance(*_entries_and_payment(space, outcomes, len(books), cost[source]), shortfall), lots[:: space.max_queue]
+    )
 
 
 def actions_of(space: StateSpace) -> Actions:
@@ -87,14 +108,15 @@ def actions_of(space: StateSpace) -> Actions:
     cancelled = regenerations(alone, after, emptied, regeneration_laws(space.config.market), params.footprint)
 
     # A market order does not care where in the queue the agent rests.
-    kinds = (2 * rows["left"] + (rows["resting"] > 0)) * (cap + 1) + others(rows)
-    _, typical, payoff_index = np.unique(kinds, return_index=True, return_inverse=True)
-    payoffs, shortfall = _market_orders(space, space.every_opposite(typical))
+    kinds = (rows["left"] * (params.quantity + 1) + rows["resting"]) * (cap + 1) + others(rows)
+    _, typical, market_index = np.unique(kinds, return_index=True, return_inverse=True)
+    books = space.every_opposite(typical)
+    deadline = _market_orders(space, books, books["left"])
+    market = _market_orders(space, books, uncompiled(order_size)(books["left"], params)) if params.clip else deadline
     choices = Choices(
         cancel_row=np.where(is_alone, ALONE, space.row_of(withdrawn)),
         limit_row=space.row_of(act(rows, JOINING, params)[0]),
         alone_index=np.cumsum(is_alone) - 1,
-        payoff_index=payoff_index,
-        payoffs=payoffs.reshape(space.shape[0], -1, cap),
+        market_index=market_index,
     )
-    return Actions(choices, chance_of(space, cancelled, len(alone)), shortfall.reshape(-1, cap), rows["left"][typical])
+    return Actions(choices, chance_of(space, cancelled, len(alone)), market, deadline)

@@ -54,7 +54,7 @@ def _picture(config: Config, episode: Any) -> NDArray[np.uint8]:
     own_colour, opposite_colour = (_BID, _ASK) if task.side == "buy" else (_ASK, _BID)
     own = [own_colour] * episode["ahead"] + [_AGENT] * episode["resting"] + [own_colour] * episode["behind"]
     opposite = [opposite_colour] * episode["opposite"]
-    lot_height = (floor - 2 * _MARGIN) / (config.market.max_queue + task.quantity)
+    lot_height = (floor - 2 * _MARGIN) / (config.market.max_queue + task.largest_order)
     for left_edge, queue in zip((60, 180), (own, opposite) if task.side == "buy" else (opposite, own), strict=True):
         # The agent's lots go last, so that they show even where a lot is thinner than a pixel.
         for place, colour in sorted(enumerate(queue), key=lambda lot: lot[1] == _AGENT):

@@ -11,7 +11,7 @@ from gymnasium import spaces
 from numpy.typing import ArrayLike, NDArray
 
 from lobenv.config.loading import ConfigLike, load_config
-from lobenv.config.schema import MAX_MAGNITUDE, Config
+from lobenv.config.schema import MAX_MAGNITUDE, Config, Task
 from lobenv.model.outcomes import make_books
 from lobenv.model.rules import Book, Parameters, limit_edge, order_size, read_book
 from lobenv.model.tables import parameters_of
@@ -197,6 +197,11 @@ def _check_resting(resting: NDArray[np.float64], least: NDArray[np.float64], mos
 def limit_earnings(left: Any, params: Parameters) -> Any:
     """The part of the gain so far that limit fills earned. The rest, from price moves, is a whole number of ticks."""
     return (params.quantity - left) * uncompiled(limit_edge)(params)
+
+
+def grid_index_at(task: Task, time_left: Any) -> NDArray[np.int64]:
+    """The interval, counted from 0, in which each decoded time falls."""
+    return np.clip((task.horizon - time_left) / task.interval + 1e-6, 0, task.grid_size - 1).astype(np.int64)
 
 
 def decode(config: ConfigLike, obs: ArrayLike) -> State:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from lobenv.config.crowding import warn_of_crowding
 from lobenv.config.loading import load_config
 from lobenv.config.schema import Config, Market
 from lobenv.model.chain import book_chain, first_books
@@ -62,6 +63,7 @@ class Batch(EpisodeBatch):
 
     def __init__(self, config: Config, size: int) -> None:
         super().__init__(config, size)
+        warn_of_crowding(config)
         self.configs, arrays, self.starts = self._tables()
         self.arrays = arrays._replace(first_rows=np.zeros(self.size, np.int64))
         self.most_fills = config.task.quantity

@@ -20,7 +20,13 @@ CALIBRATION_VERSION = 1
 
 _UNITS = ("tick_size", "lot_size", "max_queue")
 # Keys on which the rest of a fit depends, so that they cannot be set after it.
-_SET_BEFORE_FIT = (*(f"market.{unit}" for unit in _UNITS), "task.quantity", "task.horizon", "task.interval")
+_SET_BEFORE_FIT = (
+    *(f"market.{unit}" for unit in _UNITS),
+    "task.quantity",
+    "task.clip",
+    "task.horizon",
+    "task.interval",
+)
 
 
 def _given(options: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:

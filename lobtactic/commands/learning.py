@@ -56,6 +56,9 @@ Signals = Annotated[
 Episodes = Annotated[int, typer.Option(min=2, help="Episodes for the Monte Carlo check, or a track's score.")]
 TimeLeft = Annotated[float | None, typer.Option(help="Seconds left in the policy maps.  [default: half the horizon]")]
 Ahead = Annotated[int | None, typer.Option(min=0, help="Lots ahead of the order in the policy maps.  [default: 0]")]
+Left = Annotated[
+    int | None, typer.Option(min=1, help="Lots left in the policy maps.  [default: all, or with a clip half]")
+]
 
 
 def _report(
@@ -134,6 +137,7 @@ def train(
     episodes: Episodes = _EPISODES,
     time_left: TimeLeft = None,
     ahead: Ahead = None,
+    left: Left = None,
     overrides: Overrides = None,
     overwrite: Overwrite = False,
     as_json: AsJson = False,
@@ -156,7 +160,7 @@ def train(
 
     changed = parse_settings(settings, "--setting") | ({"steps": steps} if steps else {})
     on_data = {"--data": data, "--markout": markout, "--env": env}
-    track = _track(config, {"--set": overrides, "--time-left": time_left, "--ahead": ahead, **on_data})
+    track = _track(config, {"--set": overrides, "--time-left": time_left, "--ahead": ahead, "--left": left, **on_data})
     if tactic := tactic_at(config) if data and config not in presets() else None:
         markout = tactic.evidence["markout_seconds"] if markout is None else markout
     given = track or tactic
@@ -167,7 +171,7 @@ def train(
     if track:
         _report_on_track(track.compare({algo: _train(planned, out, overwrite)}, episodes), out, as_json)
         return
-    view, scorer = report.View.checked(loaded, time_left, ahead, seed), Scorer(loaded)
+    view, scorer = report.View.checked(loaded, time_left, ahead, seed, left), Scorer(loaded)
     model, in_sample = _train(planned, out, overwrite, None if planned.own_space else scorer), None
     if planned.data and events is not None:
         replay = agents.replay(loaded, events, {algo: model}, markout=markout, seed=seed)
@@ -193,6 +197,7 @@ def run(
     episodes: Episodes = _EPISODES,
     time_left: TimeLeft = None,
     ahead: Ahead = None,
+    left: Left = None,
     overrides: Overrides = None,
     overwrite: Overwrite = False,
     as_json: AsJson = False,
@@ -208,6 +213,7 @@ def run(
         episodes=episodes,
         time_left=time_left,
         ahead=ahead,
+        left=left,
         overrides=overrides,
         overwrite=overwrite,
         as_json=as_json,
@@ -222,6 +228,7 @@ def compare(
     episodes: Episodes = _EPISODES,
     time_left: TimeLeft = None,
     ahead: Ahead = None,
+    left: Left = None,
     overrides: Overrides = None,
     overwrite: Overwrite = False,
     as_json: AsJson = False,
@@ -232,11 +239,11 @@ def compare(
     from lobtactic.reports import comparison as report
 
     check_free([out / name for name in report.FILES] if out else [], overwrite)
-    if track := _track(config, {"--set": overrides, "--time-left": time_left, "--ahead": ahead}):
+    if track := _track(config, {"--set": overrides, "--time-left": time_left, "--ahead": ahead, "--left": left}):
         _report_on_track(track.compare(load_named_agents(folders or [], track), episodes, seed), out, as_json)
         return
     loaded = load(config, overrides)
-    view = report.View.checked(loaded, time_left, ahead, seed)
+    view = report.View.checked(loaded, time_left, ahead, seed, left)
     comparison = agents.compare(loaded, load_named_agents(folders or [], loaded), episodes=episodes, seed=seed)
     _report(comparison, config, view, out, as_json, None)
 

@@ -29,11 +29,12 @@ def solve(
 
     loaded = load(config, overrides)
     check_free([out] if out else [], overwrite)
+    limit = exact.any_time_value(loaded, tolerance) if any_time else None  # first, as it refuses some tasks
     solution = exact.solve(loaded, scheme=scheme, tolerance=tolerance)
     if out:
         solution.save(out)
     values = {"optimal": solution.value}
-    for name, policy in agents.baselines().items():
+    for name, policy in agents.baselines(config=loaded).items():
         values[name] = exact.evaluate(loaded, policy, tolerance=tolerance).value
     content = {"states": solution.states, "values": values, "scheme": scheme}
     content |= {"error": solution.error, "truncation_error": solution.truncation_error}
@@ -42,8 +43,7 @@ def solve(
     paragraphs: list[object] = [heading, TextTable(("policy", "value", "regret"), rows)]
     if scheme != "exact":
         paragraphs.append(f"The optimum is that of the scheme {scheme}. The baselines are evaluated exactly.")
-    if any_time:
-        limit = exact.any_time_value(loaded, tolerance)
+    if limit is not None:
         content["any_time"] = limit._asdict()
         paragraphs.append(f"Acting at any moment: {limit.value:.8f}, estimated error {limit.error:.0e}")
     emit(as_json, content, *paragraphs, *([f"Saved to {out}"] if out else []))

@@ -2,11 +2,13 @@
 
 - `policy_maps`: the actions of several policies side by side.
 - `episode`: one episode played by each of them.
+- `schedules`: the lots that they have left against time.
 - `learning_curves`: regret during training.
 - `regret_map`: where a policy loses.
 """
 
 from lobtactic.figures.policies import episode, policy_maps
 from lobtactic.figures.regret import learning_curves, regret_map
+from lobtactic.figures.trajectories import schedules
 
-__all__ = ["episode", "learning_curves", "policy_maps", "regret_map"]
+__all__ = ["episode", "learning_curves", "policy_maps", "regret_map", "schedules"]

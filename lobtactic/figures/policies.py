@@ -24,13 +24,16 @@ from lobenv.policies.view import Player, Policy, PolicyView, check_fit
 from lobtactic.figures.drawing import ACTION_COLOURS, BLUE, GREEN, GREY, RED, literal, panels, queue_grid
 
 _ACTION_LABELS = ("cancel, or stay out", "limit order: join, or stay", "market order")
+_MOST_LABELS = 6  # of fills; more would cover one another
 _ACTION_RGB = np.array([to_rgb(colour) for colour in ACTION_COLOURS])
 
 
 def checked_view(config: Config, time_left: float | None, ahead: int, left: int | None) -> tuple[float, int, int]:
     """The time left at the nearest grid time, lots ahead and lots left, with their defaults."""
     task = config.task
-    time_left, left = task.horizon / 2 if time_left is None else time_left, task.quantity if left is None else left
+    time_left = task.horizon / 2 if time_left is None else time_left
+    if left is None:  # half way through the time, an order that is worked in clips is about half done
+        left = (task.quantity + 1) // 2 if task.is_clipped else task.quantity
     ranges = {"time_left": (time_left, 0, task.horizon), "ahead": (ahead, 0, config.market.max_queue)}
     for name, (value, low, high) in (ranges | {"left": (left, 1, task.quantity)}).items():
         if not low <= value <= high:
@@ -63,14 +66,15 @@ def policy_maps(
 ) -> Figure:
     """Each policy's action over both queue sizes: out of the book, and resting behind `ahead` lots.
 
-    Probabilities show as mixed colours. Where the gain so far is observed, no price move has changed it.
+    Probabilities show as mixed colours. Where the gain so far is observed, no price move has changed it. With a clip,
+    a whole clip rests.
 
     Args:
         config: A preset's name, a path, a dict or a loaded config.
         policies: Policies by name. Each gets a column.
         time_left: Seconds to the deadline, taken to the nearest decision time. By default half the horizon.
         ahead: Other traders' lots in front of the resting order, in the lower row.
-        left: Lots still to trade. By default the whole order.
+        left: Lots still to trade. By default the whole order, or with a clip half of it.
 
     Returns:
         The figure.
@@ -87,12 +91,13 @@ def policy_maps(
     cap, count = config.market.max_queue, len(policies)
     sizes = np.arange(1, cap + 1)
     fewest = max(ahead, 0 if config.task.footprint else 1)  # only an order with a footprint can be alone
+    resting = min(left, config.task.largest_order)
     situations = (
         ("out of the book", 1, make_books(sizes[:, None], 0, 0, sizes, left)),
         (
-            f"resting with {ahead} ahead",
+            f"resting {resting} with {ahead} ahead" if config.task.is_clipped else f"resting with {ahead} ahead",
             fewest,
-            make_books(ahead, left, np.arange(fewest, cap + 1)[:, None] - ahead, sizes, left),
+            make_books(ahead, resting, np.arange(fewest, cap + 1)[:, None] - ahead, sizes, left),
         ),
     )
     figure, all_axes = panels(2, count, (max(4.2 * count, 6.5), 7))
@@ -135,7 +140,8 @@ def _draw_episode(prices: Axes, queues: Axes, config: Config, played: dict[str, 
     prices.scatter(
         *([fill[key] for fill in played["fills"]] for key in ("time", "price")), color=GREEN, zorder=3, label="fill"
     )
-    for fill, offset in zip(played["fills"], cycle((7, -13))):  # above and below in turn, or labels would collide
+    labelled = played["fills"] if len(played["fills"]) <= _MOST_LABELS else []
+    for fill, offset in zip(labelled, cycle((7, -13))):  # above and below in turn, or labels would collide
         text = f"{fill['lots']} by {fill['reason']}"
         prices.annotate(
             text, (fill["time"], fill["price"]), (0, offset), textcoords="offset points", ha="center", fontsize=8

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 from agents import Comparison, Replay
 from agents.comparison.compare import RESULTS_VERSION, SAMPLED_NOTE
-from exact import RegretSplit
-from lobenv import Config
+from agents.evaluation.baselines import baselines
+from exact import RegretSplit, schedule
+from lobenv import Config, Task
 from lobenv.support.archive import save_csv, save_json
 from lobenv.support.text import TextTable, number, printable
 from lobtactic import figures
@@ -15,6 +16,10 @@ from lobtactic.reports.page import Page, save_png
 
 PAGE, _PICTURE, _JSON, _CSV = FILES = ("report.html", "policy.png", "results.json", "results.csv")
 _IN_THE_MODEL = "What follows is measured in the config's simulated market, which the agent did not train in."
+_TWAPS_IN_WORDS = (
+    " Here cross sends one clip at each decision, and twap sends them at an even pace. twap_join rests a clip, and "
+    "sends one at market only when it falls behind that pace."
+)
 _COLUMNS = ("value", "regret", "gap_closed", "shortfall", "execution_time", "limit_share", "error")
 
 
@@ -24,10 +29,14 @@ class View(NamedTuple):
     time_left: float
     ahead: int
     seed: int
+    left: int | None = None
 
     @classmethod
-    def checked(cls, config: Config, time_left: float | None, ahead: int | None, seed: int) -> "View":
-        return cls(*checked_view(config, time_left, ahead or 0, None)[:2], seed)
+    def checked(
+        cls, config: Config, time_left: float | None, ahead: int | None, seed: int, left: int | None = None
+    ) -> "View":
+        time_left, ahead, _ = checked_view(config, time_left, ahead or 0, left)
+        return cls(time_left, ahead, seed, left)
 
 
 class InSample(NamedTuple):
@@ -71,10 +80,14 @@ def _task_in_words(comparison: Comparison) -> str:
     latency = f" Each action takes effect {task.latency:g} s after it is chosen." if task.latency else ""
     unseen = "" if task.footprint else " The trader has no footprint: other traders never see or react to its orders."
     lots = "1 lot" if task.quantity == 1 else f"{task.quantity} lots"
+    clips = f", in orders of at most {task.clip} (the clip)" if task.is_clipped else ""
+    risk = (
+        f" Each second costs {task.inventory_cost:g} times the square of the lots left." if task.inventory_cost else ""
+    )
     return (
-        f"The trader must {task.side} {lots} within {task.horizon:g} s. It "
+        f"The trader must {task.side} {lots} within {task.horizon:g} s{clips}. It "
         f"chooses {when} whether to rest a limit order, cancel it or send a market order, and is scored against "
-        f"{benchmark}{utility}.{latency}{unseen} The optimum comes from backward induction over "
+        f"{benchmark}{utility}.{risk}{latency}{unseen} The optimum comes from backward induction over "
         f"{solution.states:,} states."
     )
 
@@ -89,7 +102,7 @@ def _training_in_words(name: str, comparison: Comparison) -> str:
         paid = "terminal rewards, which pay the gain at the end"
     others = [
         f"{key} = {str(value).lower()}"
-        for key in ("footprint", "latency")
+        for key in ("footprint", "latency", "inventory_cost")
         if (value := trained.get(key, type(played).model_fields[key].default)) != getattr(played, key)
     ]
     where = " on recorded data" if "data" in record else ""
@@ -108,11 +121,15 @@ def _verdict(name: str, comparison: Comparison) -> str:
     )
 
 
-def _costliest(split: RegretSplit, with_gain: bool) -> TextTable:
+def _costliest(split: RegretSplit, task: Task) -> TextTable:
+    with_gain = task.tracks_gain
+
     def row(state: dict[str, Any]) -> list[str]:
         place = (
             f"{state['ahead']} ahead, {state['behind']} behind" if state["resting"] else f"out, {state['ahead']} there"
         )
+        if task.is_clipped and state["resting"]:
+            place = f"{state['resting']} resting, {place}"
         return [
             state["mistake"],
             place,
@@ -128,6 +145,18 @@ def _costliest(split: RegretSplit, with_gain: bool) -> TextTable:
     return TextTable([*header, "mean time left (s)", "visits an episode", "regret"], list(map(row, split.costliest)), 2)
 
 
+def _add_schedules(page: Page, comparison: Comparison) -> None:
+    config = comparison.config
+    policies = {"optimal": comparison.solution} | {name: comparison.contenders[name] for name in comparison.splits}
+    policies["twap"] = baselines(config=config)["twap"]
+    page.heading("Lots left against time").paragraph(
+        "Each line is the mean over all episodes, and its band holds the middle 80% of them. TWAP trades at an even "
+        "pace whatever happens, so it has no band. A policy with a wide band speeds up or waits as the book changes."
+    )
+    found = {name: schedule(config, policy) for name, policy in policies.items()}
+    page.figure(figures.schedules(found), "Lots left against time")
+
+
 def _add_policy_maps(page: Page, comparison: Comparison, view: View, out: Path) -> None:
     config, task = comparison.config, comparison.config.task
     # A policy with no exact value has no one action for each book.
@@ -136,18 +165,19 @@ def _add_policy_maps(page: Page, comparison: Comparison, view: View, out: Path) 
         "The action for each size of the two queues, out of the book and while resting. A learned policy may differ "
         "freely in books that it seldom meets, or where the actions are worth nearly the same."
     )
-    picture = figures.policy_maps(config, policies, time_left=view.time_left, ahead=view.ahead)
+    chosen: dict[str, Any] = {"time_left": view.time_left, "ahead": view.ahead, "left": view.left}
+    picture = figures.policy_maps(config, policies, **chosen)
     save_png(picture, out / _PICTURE)
     page.figure(picture, "Policy maps")
     others: dict[str, dict[str, Any]] = {
-        "At the first decision": {"time_left": task.horizon},
-        "At the last grid time": {"time_left": 0},
+        "At the first decision": {"time_left": task.horizon, "left": task.quantity},
+        "At the last grid time": {"time_left": 0, "left": view.left or task.largest_order},
         "Further back in the queue": {"ahead": min(view.ahead + 3, config.market.max_queue)},
+        **({"With the whole order left": {"left": task.quantity}} if task.is_clipped else {}),
         **({"With one lot left": {"left": 1}} if task.quantity > 1 else {}),
     }
     for description, change in others.items():
-        where: dict[str, Any] = {"time_left": view.time_left, "ahead": view.ahead} | change
-        page.figure(figures.policy_maps(config, policies, **where), description, folded=True)
+        page.figure(figures.policy_maps(config, policies, **chosen | change), description, folded=True)
 
 
 def write(comparison: Comparison, name: str, view: View, out: Path, in_sample: InSample | None = None) -> None:
@@ -158,11 +188,14 @@ def write(comparison: Comparison, name: str, view: View, out: Path, in_sample: I
         page.heading("In the model").paragraph(_IN_THE_MODEL)
     for contender in comparison.contenders:
         page.paragraph(_verdict(contender, comparison))
+    twaps = _TWAPS_IN_WORDS if config.task.is_clipped else ""
     page.table(comparison.table()).paragraph(
         f"{units(comparison)} Regret is the optimal value less the policy's. Shortfall is the cost in ticks against "
         "the arrival mid. The baselines always rest (join), trade at once (cross), stay out until the deadline (wait) "
-        "or act at random. A learner plays its most likely action, except in its row marked sampled."
+        f"or act at random.{twaps} A learner plays its most likely action, except in its row marked sampled."
     )
+    if config.task.is_clipped:
+        _add_schedules(page, comparison)
     if comparison.curves():
         page.heading("Learning curves").paragraph("The regret during training. The learner never saw it.")
         page.figure(figures.learning_curves(comparison), "Learning curves")
@@ -173,7 +206,7 @@ def write(comparison: Comparison, name: str, view: View, out: Path, in_sample: I
             f"panels adds up to the whole regret of {number(split.regret)}. The table lists the costliest states."
         )
         page.figure(figures.regret_map(config, split), f"The regret of {contender}")
-        page.table(_costliest(split, config.task.tracks_gain))
+        page.table(_costliest(split, config.task))
     parting = " Their markets part once their actions do, since the order changes how others trade."
     page.heading("One episode").paragraph(
         "Every policy starts from the same book and the same random numbers."

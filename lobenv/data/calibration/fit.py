@@ -4,7 +4,6 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -82,6 +81,7 @@ class Calibration(Shown):
     def table(self) -> TextTable:
         """The units, the data behind the fit, and the task."""
         market, task = self.config.market, self.config.task
+        clips = f" in clips of {task.clip}" if task.is_clipped else ""
         rows = [
             ("fitted to", f"decisions every {market.fitted_interval:g} s" if market.fitted_interval else "every order"),
             ("tick_size", f"{market.tick_size:g}"),
@@ -92,7 +92,7 @@ class Calibration(Shown):
             ("emptied queues", f"{self.depletions:,}, of which {self.moves:,} moved the price"),
             ("impact", f"{market.impact:.3g} for each lot that the queue across lacks"),
             ("missing_lots", f"{market.missing_lots:g}, which rounding adds to a thin queue"),
-            ("task", f"{task.side} {task.quantity} in {task.horizon:g} s, deciding every {task.interval:g} s"),
+            ("task", f"{task.side} {task.quantity}{clips} in {task.horizon:g} s, deciding every {task.interval:g} s"),
             ("benchmark", task.benchmark),
             ("footprint", str(task.footprint).lower()),
         ]
@@ -168,11 +168,10 @@ def calibrate(
     market: dict[str, Any] = {"max_queue": max_queue, "spread": spread, "tick_size": tick_size, "lot_size": lot_size}
     market |= {f"{kind}_rate": _rounded(fit.rates) for kind, fit in fits.items()} | {"regeneration": rows}
     # The top of the book shows no depth. With this impact, each lot that the best queue lacks costs one tick more.
-    quantity = task.get("quantity", 1)
-    quantity = int(quantity) if isinstance(quantity, Integral) and int(quantity) > 0 else 1  # else refused below
-    market["impact"] = 1 / quantity
+    order_size = load_config({"market": market, "task": task}).task.largest_order
+    market["impact"] = 1 / order_size
     if not order_by_order:
-        market |= {"fitted_interval": interval, "missing_lots": _missing_lots(tape, seconds, lot_size, quantity)}
+        market |= {"fitted_interval": interval, "missing_lots": _missing_lots(tape, seconds, lot_size, order_size)}
         task.setdefault("footprint", False)
     config = load_config({"market": market, "task": task})
 
@@ -271,9 +270,9 @@ def _complete_task(given: Mapping[str, Any], seconds_per_move: float) -> dict[st
     return {"benchmark": "arrival", **given, "horizon": horizon, "interval": interval}
 
 
-def _missing_lots(tape: Tape, seconds: Array, lot_size: float, quantity: int) -> float:
+def _missing_lots(tape: Tape, seconds: Array, lot_size: float, order_size: int) -> float:
     """What rounding hides from a market order that takes a whole queue: its mean true shortage, less the rounded."""
-    thin = tape.size < (quantity + 0.5) * lot_size
+    thin = tape.size < (order_size + 0.5) * lot_size
     lots, weights = tape.size[thin] / lot_size, np.broadcast_to(seconds, thin.shape)[thin]
-    hidden = np.maximum(np.floor(lots + 0.5), 1) - np.minimum(lots, quantity)
+    hidden = np.maximum(np.floor(lots + 0.5), 1) - np.minimum(lots, order_size)
     return round(max(float(hidden @ weights / weights.sum()), 0.0), 3) if weights.any() else 0.0

@@ -137,7 +137,8 @@ def test_released_presets_are_frozen():
             json.dumps(config_to_dict(lobenv.load_config(name)), sort_keys=True).encode()
         ).hexdigest()[:16]
 
-    assert {name: digest(name) for name in lobenv.presets()} == {"price-taker": "a0b42cea5ce02ca9"} | json.loads(
+    later = {"price-taker": "a0b42cea5ce02ca9", "large-order": "2d169d4d450f4f9d"}
+    assert {name: digest(name) for name in lobenv.presets()} == later | json.loads(
         (REFERENCE.parent / "stored" / "presets.json").read_text()
     )
 
