@@ -17,6 +17,7 @@ nav:
       - env.md
       - solver.md
       - policies.md
+      - large-orders.md
       - agents.md
       - tracks.md
       - libraries.md

@@ -7,6 +7,7 @@ from lobenv.support.threads import thread_count
 NAMES = (
     "simulator",
     "solver",
+    "regression",
     "low_level",
     "scale",
     "training",

@@ -1,5 +1,7 @@
 """Backward induction over `exact.export`, in plain SciPy: the solver's baseline, and a check of the export."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse, stats
 
@@ -18,7 +20,8 @@ class PlainSolver:
             tails = orders.sf(np.arange(50 + 3 * orders.mean()))
             self.tails[duration] = tails[tails > 1e-14] / self.rate
 
-    def solve(self) -> float:
+    def solve(self, denied: Any = False) -> float:
+        """`denied[action, state]` marks actions that may not be taken."""
         mdp = self.mdp
         values = mdp.deadline_rewards
         for duration in mdp.durations[::-1]:
@@ -28,5 +31,5 @@ class PlainSolver:
                 total += tail * slope
             total += values
             choices = [moves @ total for moves in mdp.action_transitions] + mdp.action_rewards
-            values = choices.max(axis=0)
+            values = (choices if denied is False else np.where(denied, -np.inf, choices)).max(axis=0)
         return float(mdp.start @ values)

@@ -6,7 +6,7 @@ import agents
 import exact
 import lobenv
 from benchmarks.plain_solver import PlainSolver
-from benchmarks.timing import REFERENCE, interleaved, report, seconds, threads
+from benchmarks.timing import REFERENCE, in_new_process, interleaved, peak_gigabytes, report, seconds, threads
 from lobenv.model.chain import book_chain
 from lobenv.model.tables import regeneration_laws
 
@@ -19,9 +19,14 @@ def solve_from_nothing(config: lobenv.Config, thread_count: int = 1) -> float:
         return exact.solve(config, progress=False).value
 
 
+def peak_of_solving(config: str) -> float:
+    exact.solve(config, progress=False)
+    return peak_gigabytes()
+
+
 def main() -> None:
-    for name, source, rounds in (("default", "default", 21), ("es", "es", 7), ("large", REFERENCE / "large.toml", 3)):
-        config = lobenv.load_config(source)
+    for name, rounds in {"default": 21, "es": 7, "large-order": 3, "large": 3}.items():
+        config = lobenv.load_config(REFERENCE / "large.toml" if name == "large" else name)
         solve, plain = partial(solve_from_nothing, config), PlainSolver(exact.export(config))
         if abs(plain.solve() - solve()) > 1e-10:
             raise SystemExit(f"SciPy's induction and the solver disagree on {name}.")
@@ -29,6 +34,7 @@ def main() -> None:
         report(f"solve {name}", f"{1e3 * ours:.0f} ms, plain CSR {1e3 * theirs:.0f} ms, {ratio:.2f}x")
     *_, gain = interleaved(partial(seconds, solve), partial(seconds, partial(solve, 2)), 3)
     report("solve large on two threads", f"{gain:.2f}x one thread")
+    report("solve large-order in a new process", f"{in_new_process(peak_of_solving, 'large-order'):.2f} GB")
 
     deep = lobenv.load_config("deep")
     with threads(1):

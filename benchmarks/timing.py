@@ -1,16 +1,24 @@
 """Interleaved timing, and the one format in which results are printed."""
 
+import io
 import os
+import subprocess
+import sys
+import tarfile
+import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from multiprocessing import get_context
 from pathlib import Path
 from statistics import median
 from typing import Any
 from unittest.mock import patch
 
-REFERENCE = Path(__file__).parents[1] / "tests" / "reference"
+ROOT = Path(__file__).parents[1]
+REFERENCE = ROOT / "tests" / "reference"
+LAST_RELEASE = "5dca15c"
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -33,6 +41,23 @@ def threads(count: int) -> Any:
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
+
+
+@contextmanager
+def last_release() -> Iterator[Path]:
+    """A folder with the code of the last release, from git's history."""
+    archive = subprocess.run(["git", "archive", LAST_RELEASE], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        raise SystemExit(f"This benchmark needs a clone that holds commit {LAST_RELEASE}.")
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder, filter="data")
+        yield Path(folder)
+
+
+def python_in(source: Path, *arguments: str) -> str:
+    """What Python prints when it runs with the code in this folder."""
+    line, environment = [sys.executable, *arguments], os.environ | {"PYTHONPATH": str(source)}
+    return subprocess.run(line, cwd=source, env=environment, check=True, capture_output=True, text=True).stdout
 
 
 def peak_gigabytes() -> float:

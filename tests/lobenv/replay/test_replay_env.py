@@ -16,6 +16,7 @@ from stable_baselines3.common.env_checker import check_env as check_env_for_sb3
 from vendor_files import OPEN, events_of, random_stream, stream_of, write_lobster
 
 from lobenv import InputError, ModelWarning
+from lobenv.replay import features
 
 CANCEL, LIMIT, MARKET = range(3)
 
