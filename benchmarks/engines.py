@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import agents
-from agents.backtest.episodes import Trials, actor_of
+from agents.backtest.episodes import EpisodeGrid, actor_of
 from agents.trading.candidates import JOIN
 from benchmarks.hft_join import join, table_feed, vendor_tables
 from benchmarks.panel import PANEL
@@ -18,7 +18,7 @@ from benchmarks.timing import interleaved, report, seconds, threads
 from examples.in_hftbacktest import SECOND, Job, engine_on, events_of, work
 from lobenv.data import record
 from lobenv.model.rules import LIMIT
-from lobenv.replay.recording import Recording
+from lobenv.replay.replayer import Replayer
 from lobenv.replay.terms import config_on_data
 
 LATENCY = 0.05
@@ -26,39 +26,39 @@ LATENCY = 0.05
 
 def speed(events, feed, horizon: float, episodes: int) -> str:
     config = config_on_data(None, events, {"size": 1, "horizon": horizon, "latency": LATENCY})
-    trials = Trials(Recording(config, events), episodes)
+    grid = EpisodeGrid(Replayer(config, events), episodes)
 
     def theirs() -> float:
         engine = engine_on(feed, config.market.tick_size, LATENCY)
-        return episodes / seconds(lambda: join(engine, trials.times, round(horizon * SECOND), round(LATENCY * SECOND)))
+        return episodes / seconds(lambda: join(engine, grid.times, round(horizon * SECOND), round(LATENCY * SECOND)))
 
     with threads(1):
-        rates = interleaved(lambda: episodes / seconds(lambda: trials.play(LIMIT)), theirs, 5)
+        rates = interleaved(lambda: episodes / seconds(lambda: grid.play(LIMIT)), theirs, 5)
     return "{:,.0f} episodes a second, and {:,.0f} in hftbacktest: {:.1f} times".format(*rates)
 
 
 def edges(tactic: agents.Tactic, events, feed, episodes: int = 2000) -> str:
     """That exchange fills an order whole, so both engines work one share by the tactic of the panel's size."""
-    trials, market = Trials(Recording(tactic.config, events), episodes), tactic.config.market
-    recording, sign = trials.recording, np.tile([1, -1], len(trials.times))
-    arrival = sign * trials.begin()["arrival"] + events.table["bid"][0] / market.tick_size
+    grid, market = EpisodeGrid(Replayer(tactic.config, events), episodes), tactic.config.market
+    replayer, sign = grid.replayer, np.tile([1, -1], len(grid.times))
+    arrival = sign * grid.begin()["arrival"] + events.table["bid"][0] / market.tick_size
 
     def replayed(choice):
-        played, running = trials.begin(), np.arange(episodes)
+        played, running = grid.begin(), np.arange(episodes)
         played["left"] = 1 / market.lot_size
         while len(running := running[played["left"][running] > 0]):
-            recording.step(played, running, choice.decide(recording.observe(played, running)))
+            replayer.step(played, running, choice.decide(replayer.observe(played, running)))
         return -played["cash"] * market.lot_size
 
     def traded(trader):
-        jobs = [Job(time, side, 1) for time in trials.times.tolist() for side in ("buy", "sell")]
+        jobs = [Job(time, side, 1) for time in grid.times.tolist() for side in ("buy", "sell")]
         work(engine_on(feed, market.tick_size, LATENCY), trader, jobs)
         return sign * (arrival - np.array([job.price for job in jobs]) / market.tick_size)
 
     joiner = agents.Trader("join", tick_size=market.tick_size, horizon=tactic.config.task.horizon, latency=LATENCY)
     ours, theirs = replayed(tactic.choice) - replayed(JOIN), traded(agents.Trader(tactic)) - traded(joiner)
-    whole = trials.values(trials.play(actor_of(tactic.choice))) - trials.values(trials.play(LIMIT))
-    low, high = trials.interval((theirs - ours).reshape(-1, 2).mean(axis=1))
+    whole = grid.values(grid.play(actor_of(tactic.choice))) - grid.values(grid.play(LIMIT))
+    low, high = grid.interval((theirs - ours).reshape(-1, 2).mean(axis=1))
     return (
         f"{tactic.method}: one share gains {ours.mean():+.3f} ticks over join in the replay and {theirs.mean():+.3f} "
         f"in hftbacktest (difference {low:+.3f} to {high:+.3f}); the full size gains {whole.mean():+.3f} in the replay"

@@ -7,14 +7,14 @@ import polars as pl
 from numba import njit
 
 import agents
-from agents.backtest.episodes import Trials
+from agents.backtest.episodes import EpisodeGrid
 from benchmarks.data import data_folder
 from benchmarks.panel import PANEL
 from lobenv import ModelWarning
 from lobenv.data import Events, read_events, record
 from lobenv.model.rules import LIMIT
 from lobenv.replay import fills
-from lobenv.replay.recording import FILL, REPORT, Recording
+from lobenv.replay.replayer import FILL, REPORT, Replayer
 from lobenv.replay.terms import config_on_data
 from lobenv.simulator.episode import DEADLINE
 from lobenv.support.text import TextTable, number
@@ -51,11 +51,11 @@ def _follow_at_snapshots(episodes, period, reports, log, stage):
 def true_and_replayed(events: Events, size: float, horizon: float, seconds: float) -> tuple[float, float]:
     """The value of `join` for a trader on snapshots, from the same starts: on every quote, and on the snapshots."""
     config, period = config_on_data(None, events, {"size": size, "horizon": horizon}), round(seconds * SECOND)
-    true, cut = (Trials(Recording(config, feed)) for feed in (events, sampled(events, seconds)))
+    true, cut = (EpisodeGrid(Replayer(config, feed)) for feed in (events, sampled(events, seconds)))
     times = np.unique(cut.times // period * period)
-    true.times = cut.times = times[[true.recording.can_start(time) and cut.recording.can_start(time) for time in times]]
+    true.times = cut.times = times[[true.replayer.can_start(time) and cut.replayer.can_start(time) for time in times]]
     episodes = true.begin()
-    _follow_at_snapshots(episodes, period, np.empty(1, REPORT), np.empty(0, FILL), true.recording.stage)
+    _follow_at_snapshots(episodes, period, np.empty(1, REPORT), np.empty(0, FILL), true.replayer.stage)
     return true.values(episodes).mean(), cut.values(cut.play(LIMIT)).mean()
 
 

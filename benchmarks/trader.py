@@ -11,7 +11,7 @@ from agents.trading.optimum import guarded_optima
 from benchmarks.timing import report
 from lobenv import load_config
 from lobenv.data import record
-from lobenv.replay.features import FIRST_FORECAST
+from lobenv.replay.features import FIRST_SIGNAL
 from lobenv.support.units import SECOND
 
 DAY = 86_400
@@ -23,7 +23,7 @@ def main(seconds: float = DAY) -> None:
     choices = {
         "join": JOIN,
         "threshold rule": IMBALANCE,
-        "signal rule": SignalRule(np.ones(FIRST_FORECAST + 1), 10, ()),
+        "signal rule": SignalRule(np.ones(FIRST_SIGNAL + 1), 10, ()),
         "model's optimum": guarded_optima(config)[0],
     }
     for name, choice in choices.items():

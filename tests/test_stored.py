@@ -19,13 +19,13 @@ import lobenv
 from agents.sweeps.running import sweep
 from lobenv.model.rules import MARKET
 from lobenv.replay.batch import ReplayBatch
-from lobenv.replay.env import open_recording
+from lobenv.replay.env import open_replayer
 from lobenv.support.archive import load_json
 from lobtactic.reports import comparison as report
 
 STORED = ROOT / "tests" / "stored"
 CONFIG = STORED / "config-1.toml"
-RECORDING = STORED / "recording"  # two simulated minutes of `price-taker`, with a made-up signal
+recording = STORED / "recording"  # two simulated minutes of `price-taker`, with a made-up signal
 EXPECTED = json.loads((STORED / "expected.json").read_text())
 
 
@@ -71,13 +71,13 @@ def test_a_checkpoint_resumes(tmp_path):
 def test_a_checkpoint_on_recorded_data_resumes_with_its_running_episodes(tmp_path):
     with np.load(shutil.copy(STORED / "checkpoint-1-on-data.npz", tmp_path / "checkpoint.npz")) as archive:
         running = archive["progress/episodes"]
-    batch = ReplayBatch(open_recording("price-taker", RECORDING, latency=0.1), len(running))
+    batch = ReplayBatch(open_replayer("price-taker", recording, latency=0.1), len(running))
     batch.restore(running)
     assert all(np.array_equal(batch.episodes[name], running[name]) for name in running.dtype.names)
     assert 0 < batch.episodes["wanted"].sum() == np.count_nonzero(running["resting"])
 
     settings = {"net_arch": [8], "n_envs": 8, "n_steps": 16, "batch_size": 64}
-    model = agents.train("price-taker", "ppo", 1024, 1, data=RECORDING, out=tmp_path, settings=settings, latency=0.1)
+    model = agents.train("price-taker", "ppo", 1024, 1, data=recording, out=tmp_path, settings=settings, latency=0.1)
     assert (model._num_timesteps_at_start, model.num_timesteps) == (512, 1024)
 
 
@@ -91,7 +91,7 @@ def test_a_tactic_of_version_2_opens_and_crosses_where_it_did(method):
     """At an order's first decision, which no later correction of the fills can change."""
     tactic = agents.load_agent(STORED / f"tactic-2-{method}.npz")
     expected = json.loads((STORED / "tactic-2-values.json").read_text())[method]
-    env = gym.make("LOBReplay-v1", config=tactic.config, data=RECORDING, signals=tactic.signals)
+    env = gym.make("LOBReplay-v1", config=tactic.config, data=recording, signals=tactic.signals)
     opening = int(np.datetime64("2024-01-02", "ns").astype(np.int64))
     seen = [env.reset(options={"time": opening + second * 10**9})[0] for second in range(75)]
     assert np.flatnonzero(tactic.predict(seen)[0] == MARKET).tolist() == expected["crosses_at_seconds"]

@@ -15,7 +15,7 @@ from lobenv.support.errors import InputError
 from lobenv.support.units import SECOND
 
 if TYPE_CHECKING:
-    from lobenv.replay.recording import Recording
+    from lobenv.replay.replayer import Replayer
 
 Array = NDArray[np.float64]
 #: From an observation for every episode, and the indices of those that need an action, to those actions.
@@ -30,7 +30,7 @@ _MOST_UNPLAYED = 0.2
 _MOST_UNSEEN = 0.1  # of the traded volume, beyond which the data does not settle the fills
 
 
-class Trials:
+class EpisodeGrid:
     """Starts spread evenly over the data. Each is played as a buyer and as a seller, so that the day's drift cancels.
 
     Attributes:
@@ -40,17 +40,17 @@ class Trials:
         fills_in_doubt: Whether much of the traded volume comes with no fall of a queue.
     """
 
-    def __init__(self, recording: "Recording", episodes: int | None = None, usual: int = 20_000) -> None:
-        self.recording, self.config, tape = recording, recording.config, recording.tape
-        starts = _start_count(episodes, recording.room / SECOND / self.config.task.interval, usual)
-        spacing = recording.room / starts
-        self.times = recording.start_times(((np.arange(starts) + 0.5) * spacing).astype(np.int64))
-        self.block, self.unplayed = math.ceil(_SPANS_IN_BLOCK * recording.span / spacing), recording.unplayed()
+    def __init__(self, replayer: "Replayer", episodes: int | None = None, usual: int = 20_000) -> None:
+        self.replayer, self.config, tape = replayer, replayer.config, replayer.tape
+        starts = _start_count(episodes, replayer.room / SECOND / self.config.task.interval, usual)
+        spacing = replayer.room / starts
+        self.times = replayer.start_times(((np.arange(starts) + 0.5) * spacing).astype(np.int64))
+        self.block, self.unplayed = math.ceil(_SPANS_IN_BLOCK * replayer.span / spacing), replayer.unplayed()
         self.fills_in_doubt = bool(tape.unseen.sum() > _MOST_UNSEEN * (tape.unseen.sum() + tape.traded.sum()))
         self._warn_of_doubts()
 
     def _warn_of_doubts(self) -> None:
-        tape, blocks = self.recording.tape, len(self.times) / self.block
+        tape, blocks = self.replayer.tape, len(self.times) / self.block
         if blocks < _FEW_BLOCKS:
             warn(
                 f"The data holds only {blocks:.1f} blocks of independent episodes, so the intervals are rough. Give "
@@ -74,22 +74,22 @@ class Trials:
     def begin(self, starts: Any = slice(None)) -> NDArray[Any]:
         """The episodes of the chosen starts: a buyer's and a seller's in turn."""
         times = self.times[starts]
-        return self.recording.begin(np.repeat(times, 2), np.tile([False, True], len(times)))
+        return self.replayer.begin(np.repeat(times, 2), np.tile([False, True], len(times)))
 
-    def play(self, actor: Actor | int, starts: Any = slice(None), recording: "Recording | None" = None) -> NDArray[Any]:
+    def play(self, actor: Actor | int, starts: Any = slice(None), replayer: "Replayer | None" = None) -> NDArray[Any]:
         """The ended episodes of an actor, or of one action taken throughout."""
-        recording, episodes = recording or self.recording, self.begin(starts)
+        replayer, episodes = replayer or self.replayer, self.begin(starts)
         running = np.arange(len(episodes))
-        if recording.stage.skips:  # a policy that knows one spread rests until it first sees that one
-            is_other = recording.tape.spread[episodes["row"]] != self.config.market.spread
-            recording.step(episodes, running[is_other], LIMIT)
+        if replayer.stage.skips:  # a policy that knows one spread rests until it first sees that one
+            is_other = replayer.tape.spread[episodes["row"]] != self.config.market.spread
+            replayer.step(episodes, running[is_other], LIMIT)
         if not callable(actor):  # one episode after another stays in the cache, which is up to three times as fast
-            recording.step(episodes, running, actor, repeat=True)
+            replayer.step(episodes, running, actor, repeat=True)
             return episodes
-        observations = recording.observe(episodes)
+        observations = replayer.observe(episodes)
         while len(running := running[episodes["left"][running] > 0]):
-            observations[running] = recording.observe(episodes, running)
-            recording.step(episodes, running, actor(observations, running))
+            observations[running] = replayer.observe(episodes, running)
+            replayer.step(episodes, running, actor(observations, running))
         return episodes
 
     def by_start(self, totals: Array) -> Array:
@@ -98,7 +98,7 @@ class Trials:
 
     def values(self, played: NDArray[Any]) -> Array:
         """The config's return for a lot, at each start."""
-        return self.by_start(self.recording.returns(played))
+        return self.by_start(self.replayer.returns(played))
 
     def interval(self, series: Array) -> Interval:
         return mean_interval(series, self.block)

@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
 import exact
-from agents.backtest.episodes import Trials
+from agents.backtest.episodes import EpisodeGrid
 from agents.evaluation.baselines import baselines
 from agents.trading.formatting import Interval, plus_minus
 from lobenv.config.schema import Config
@@ -60,12 +60,12 @@ class ModelCheck:
 
 def check_model(config: Config, events: "Events") -> ModelCheck:
     """Under the model's own rules: at its spread alone, and with an order that the exchange pegs to the bid."""
-    from lobenv.replay.recording import Recording  # Polars is slow to load
+    from lobenv.replay.replayer import Replayer  # Polars is slow to load
 
-    trials, solution = Trials(Recording(config, events, in_lots=True).under(pegged=True)), exact.solve(config)
+    grid, solution = EpisodeGrid(Replayer(config, events, in_lots=True).with_rules(pegged=True)), exact.solve(config)
     predicted = [
         value / config.task.quantity for value in (exact.evaluate(config, baselines()["join"]).value, solution.value)
     ]
-    replayed = [trials.values(trials.play(actor)) for actor in (LIMIT, Player(solution, config).actions)]
+    replayed = [grid.values(grid.play(actor)) for actor in (LIMIT, Player(solution, config).actions)]
     pairs = zip(_LABELS, [*predicted, predicted[1] - predicted[0]], [*replayed, replayed[1] - replayed[0]], strict=True)
-    return ModelCheck({name: Prediction(model, trials.interval(series)) for name, model, series in pairs})
+    return ModelCheck({name: Prediction(model, grid.interval(series)) for name, model, series in pairs})

@@ -20,14 +20,14 @@ from lobenv.support.errors import InputError
 
 if TYPE_CHECKING:
     from lobenv.data import Events
-    from lobenv.replay.recording import Recording
+    from lobenv.replay.replayer import Replayer
 
 
-class Entrant(NamedTuple):
+class PreparedPolicy(NamedTuple):
     """`actor` makes a new actor from a seed. `in_model` is the same policy for the solver, if it can be one."""
 
     actor: Callable[[int], Actor | int]
-    recording: "Recording"
+    replayer: "Replayer"
     in_model: Policy | None
 
 
@@ -53,33 +53,35 @@ def _in_lots(tactic: Tactic) -> bool:
     return isinstance(tactic.choice, GuardedOptimum) or getattr(tactic.choice, "rounded_for", None) is not None
 
 
-def entrant_of(name: str, policy: Policy, recording: "Recording", in_lots: bool) -> Entrant:
+def prepare(name: str, policy: Policy, replayer: "Replayer", in_lots: bool) -> PreparedPolicy:
     """`in_lots` says which observations a policy gets that does not show how it was made."""
     if isinstance(policy, Tactic):
-        fits = known_scales(policy).items() <= observation_scales(recording.config).items()
+        fits = known_scales(policy).items() <= observation_scales(replayer.config).items()
         # The rules on true sizes read the book alike, however a config cuts the order into lots.
-        if _in_lots(policy) or policy.config.task.horizon != recording.config.task.horizon:
-            check_fit(policy, recording.config, f"{name!r}, whose folder can stand in place of a config,")
+        if _in_lots(policy) or policy.config.task.horizon != replayer.config.task.horizon:
+            check_fit(policy, replayer.config, f"{name!r}, whose folder can stand in place of a config,")
         in_model = policy if fits and policy.method != "signal" else None
-        return Entrant(lambda seed: actor_of(policy.choice), recording.under(signals=policy.signals), in_model)
+        return PreparedPolicy(
+            lambda seed: actor_of(policy.choice), replayer.with_rules(signals=policy.signals), in_model
+        )
     scales = known_scales(policy)
     in_lots = "signals" not in scales if scales else in_lots
-    shown = recording.under(signals=scales.get("signals"), skips=in_lots)
-    view = recording.config if in_lots else shown.observation_space()
+    shown = replayer.with_rules(signals=scales.get("signals"), skips=in_lots)
+    view = replayer.config if in_lots else shown.observation_space()
     check_fit(policy, view, repr(name))
-    return Entrant(lambda seed: Player(policy, view, seed=seed).actions, shown, policy if in_lots else None)
+    return PreparedPolicy(lambda seed: Player(policy, view, seed=seed).actions, shown, policy if in_lots else None)
 
 
-def built_in_entrants(recording: "Recording") -> dict[str, Entrant]:
-    def constant(policy: Any) -> Entrant:
-        return Entrant(lambda seed: int(np.argmax(policy.fixed_probabilities)), recording, policy)
+def prepared_baselines(replayer: "Replayer") -> dict[str, PreparedPolicy]:
+    def constant(policy: Any) -> PreparedPolicy:
+        return PreparedPolicy(lambda seed: int(np.argmax(policy.fixed_probabilities)), replayer, policy)
 
     def imbalance_in_lots(observations: Any) -> Any:
-        rule = IMBALANCE if recording.config.market.spread == 1 else JOIN
-        return rule.actions(decode(recording.config, observations))
+        rule = IMBALANCE if replayer.config.market.spread == 1 else JOIN
+        return rule.actions(decode(replayer.config, observations))
 
     simple = {name: constant(baselines()[name]) for name in YARDSTICKS}
-    return simple | {"imbalance": Entrant(lambda seed: actor_of(IMBALANCE), recording, imbalance_in_lots)}
+    return simple | {"imbalance": PreparedPolicy(lambda seed: actor_of(IMBALANCE), replayer, imbalance_in_lots)}
 
 
 def warn_of_origin(name: str, policy: Policy, config: Config, events: "Events") -> None:

@@ -5,8 +5,8 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import exact
-from agents.backtest.episodes import Trials
-from agents.backtest.policies import Entrant, built_in_entrants, entrant_of, read_for, warn_of_origin
+from agents.backtest.episodes import EpisodeGrid
+from agents.backtest.policies import PreparedPolicy, prepare, prepared_baselines, read_for, warn_of_origin
 from agents.evaluation.scoring import named_contenders
 from agents.trading.formatting import (
     Interval,
@@ -197,7 +197,7 @@ def replay(
     """
     from lobenv.replay import terms  # Polars is slow to load
     from lobenv.replay.env import observes_lots
-    from lobenv.replay.recording import Recording
+    from lobenv.replay.replayer import Replayer
 
     given, data = config_and_data(config, events)
     yours, seed = named_contenders(policies), whole_number("seed", 0 if seed is None else seed, 0)
@@ -215,22 +215,22 @@ def replay(
     signals = task.pop("signals", None)
     events = read_for(yours.values(), lambda needed: terms.events_of(data, signals or needed or None))
     config = terms.config_on_data(given, events, task)
-    trials = Trials(Recording(config, events, markout).under(late, pegged=bool(pegged)), episodes)
+    grid = EpisodeGrid(Replayer(config, events, markout).with_rules(late, pegged=bool(pegged)), episodes)
 
     in_lots = observes_lots(config, env)
-    entrants = {name: entrant_of(name, policy, trials.recording, in_lots) for name, policy in yours.items()}
+    prepared = {name: prepare(name, policy, grid.replayer, in_lots) for name, policy in yours.items()}
     for name, policy in yours.items():
         warn_of_origin(name, policy, config, events)
     if solution := None if late else _solved(config):
-        trials.recording.check_model_suits()
-        entrants = {"optimal": entrant_of("optimal", solution, trials.recording, True)} | entrants
-    entrants |= {name: one for name, one in built_in_entrants(trials.recording).items() if name not in entrants}
+        grid.replayer.check_model_suits()
+        prepared = {"optimal": prepare("optimal", solution, grid.replayer, True)} | prepared
+    prepared |= {name: one for name, one in prepared_baselines(grid.replayer).items() if name not in prepared}
 
-    with Progress("Replaying", len(entrants)) as progress:
-        results = _results(trials, entrants, seed, solution is not None, progress)
-    counts = 2 * len(trials.times), len(trials.times) / min(trials.block, len(trials.times) // 2)
+    with Progress("Replaying", len(prepared)) as progress:
+        results = _results(grid, prepared, seed, solution is not None, progress)
+    counts = 2 * len(grid.times), len(grid.times) / min(grid.block, len(grid.times) // 2)
     units = terms.units_of(config, events)
-    return Replay(*counts, trials.recording.markout, results, trials.unplayed, units, describe_terms(config, late))
+    return Replay(*counts, grid.replayer.markout, results, grid.unplayed, units, describe_terms(config, late))
 
 
 def _solved(config: Config) -> exact.Solution | None:
@@ -242,17 +242,17 @@ def _solved(config: Config) -> exact.Solution | None:
 
 
 def _results(
-    trials: Trials, entrants: Mapping[str, Entrant], seed: int, predicts: bool, progress: Progress
+    grid: EpisodeGrid, prepared: Mapping[str, PreparedPolicy], seed: int, predicts: bool, progress: Progress
 ) -> dict[str, Replayed]:
-    plays, generous, interval = {}, {}, trials.interval
-    for name, entrant in entrants.items():
-        plays[name] = trials.play(entrant.actor(seed), recording=entrant.recording)
-        if trials.fills_in_doubt:
-            played = trials.play(entrant.actor(seed), recording=entrant.recording.under(generous=True))
-            generous[name] = trials.values(played)
+    plays, generous, interval = {}, {}, grid.interval
+    for name, one in prepared.items():
+        plays[name] = grid.play(one.actor(seed), replayer=one.replayer)
+        if grid.fills_in_doubt:
+            played = grid.play(one.actor(seed), replayer=one.replayer.with_rules(generous=True))
+            generous[name] = grid.values(played)
         progress.advance()
-    markouts = {name: trials.by_start(trials.recording.marked_out(played)) for name, played in plays.items()}
-    values = {name: trials.values(played) for name, played in plays.items()}
+    markouts = {name: grid.by_start(grid.replayer.marked_out(played)) for name, played in plays.items()}
+    values = {name: grid.values(played) for name, played in plays.items()}
     results = {
         name: Replayed(
             markout=float(markouts[name].mean()),
@@ -262,12 +262,12 @@ def _results(
             value=float(values[name].mean()),
             value_interval=interval(values[name]),
             value_versus_join=interval(values[name] - values["join"]),
-            shortfall=float(trials.by_start(played["cash"]).mean()),
-            fill_rate=float(trials.by_start(played["limit_lots"]).mean()),
+            shortfall=float(grid.by_start(played["cash"]).mean()),
+            fill_rate=float(grid.by_start(played["limit_lots"]).mean()),
             execution_time=float(played["time"].mean()),
             generous_value_interval=interval(generous[name]) if generous else None,
             generous_value_versus_join=interval(generous[name] - generous["join"]) if generous else None,
-            **(_predictions(trials.config, name, entrants[name].in_model) if predicts else {}),
+            **(_predictions(grid.config, name, prepared[name].in_model) if predicts else {}),
         )
         for name, played in plays.items()
     }

@@ -114,7 +114,7 @@ def _replay_keywords(run: Run) -> dict[str, Any]:
 
 def _new_env(run: Run) -> Any:
     """None for an agent of `LOBReplay-v1` that was loaded without its data."""
-    if run.own_space and run.data and not run.data.recording:
+    if run.own_space and run.data and not run.data.replayer:
         return None
     env = LOBTacticVecEnv(run.new_batch(), None)
     return SummarisedEnv(env, run.config.market.max_queue) if run.algo == "ppo_summary" else env

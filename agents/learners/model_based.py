@@ -26,7 +26,7 @@ class Planner:
     def __repr__(self) -> str:
         return f"<Planner after {self.num_timesteps:,} steps>"
 
-    def believe(self, numbers: Mapping[str, NDArray[Any]]) -> None:
+    def set_model(self, numbers: Mapping[str, NDArray[Any]]) -> None:
         self.numbers, self.fitted = dict(numbers), Config(market=as_market(numbers), task=self._task)
         self._plan = exact.solve(self.fitted, progress=False)
 
@@ -83,5 +83,5 @@ class ModelBasedLearner:
 
     def set_weights(self, weights: Mapping[str, NDArray[Any]], steps_done: int) -> None:
         if steps_done:
-            self.model.believe(weights)
+            self.model.set_model(weights)
         self.model.num_timesteps = steps_done

@@ -113,10 +113,10 @@ class Run:
 
     def new_batch(self) -> EpisodeBatch:
         """The episodes to learn from. Replayed ones buy or sell at random, so that a day's trend teaches nothing."""
-        if self.data and self.data.recording:
+        if self.data and self.data.replayer:
             from lobenv.replay.batch import ReplayBatch
 
-            return ReplayBatch(self.data.recording, self.settings["n_envs"], both_sides=True)
+            return ReplayBatch(self.data.replayer, self.settings["n_envs"], both_sides=True)
         if self.track:
             return self.track.new_batch(self.settings["n_envs"])
         return Batch(self.config, self.settings["n_envs"])

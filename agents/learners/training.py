@@ -29,7 +29,7 @@ from lobenv.support.progress import Progress
 _CHECKPOINT_SECONDS = 10.0
 
 
-class Watching(NamedTuple):
+class TrainingHooks(NamedTuple):
     """Who looks on while an agent learns. A `scorer` that has solved the config saves solving it again."""
 
     curve_points: int = 0
@@ -92,17 +92,19 @@ def train(
     budget = {} if steps is None else {"steps": steps}
     opened, on_data = open_task(config, task, OnData(data, markout, env))
     run = plan_run(opened, algo, seed, {**(settings or {}), **budget}, on_data)
-    return train_run(run, Watching(whole_number("curve_points", curve_points, 0), callback, progress), out, overwrite)
+    return train_run(
+        run, TrainingHooks(whole_number("curve_points", curve_points, 0), callback, progress), out, overwrite
+    )
 
 
-def train_run(run: Run, watching: Watching, out: PathLike | None = None, overwrite: bool = False) -> Any:
+def train_run(run: Run, hooks: TrainingHooks, out: PathLike | None = None, overwrite: bool = False) -> Any:
     """`train`, for a run that is planned already."""
-    if watching.curve_points and run.own_space:
+    if hooks.curve_points and run.own_space:
         raise InputError("An agent of LOBReplay-v1 has no known regret. Leave out curve_points, and replay the agent.")
     if run.track:
         run.track.warn_of_excess(run.steps)
     if out is None:
-        return _learn(_begin(run), None, watching)
+        return _learn(_begin(run), None, hooks)
     agent, checkpoint = Path(out) / AGENT_FILE, Path(out) / CHECKPOINT_FILE
     check_writable(agent, overwrite=True, option="")
     # Overwriting asks for training anew, but an unfinished attempt at that is still worth resuming.
@@ -113,7 +115,7 @@ def train_run(run: Run, watching: Watching, out: PathLike | None = None, overwri
         return learner.model
     if has_checkpoint:
         learner = read_learner(checkpoint, resuming=run)
-    return _learn(learner or _begin(run), Path(out), watching)
+    return _learn(learner or _begin(run), Path(out), hooks)
 
 
 def _holds(path: Path, run: Run, overwrite: bool) -> bool:
@@ -150,34 +152,34 @@ def _begin(run: Run) -> Learner:
     return learner
 
 
-def _learn(learner: Learner, out: Path | None, watching: Watching) -> Any:
+def _learn(learner: Learner, out: Path | None, hooks: TrainingHooks) -> Any:
     run, model = learner.run, learner.model
-    curve, scorer = model.training_record["curve"], run.track or watching.scorer or Scorer(run.config)
+    curve, scorer = model.training_record["curve"], run.track or hooks.scorer or Scorer(run.config)
     steps, save_at = 0, time.monotonic() + _CHECKPOINT_SECONDS
     before_rollout: Arrays = {}
 
     def stage(done: int) -> int:
-        return done * watching.curve_points // run.steps
+        return done * hooks.curve_points // run.steps
 
     def between_updates() -> None:
         nonlocal steps, save_at, before_rollout
         bar.advance(model.num_timesteps - steps)
         steps = model.num_timesteps
-        if watching.curve_points and (not curve or stage(steps) > stage(curve[-1]["steps"])):
+        if hooks.curve_points and (not curve or stage(steps) > stage(curve[-1]["steps"])):
             curve.append(scorer.curve_point(model, steps))
-        if out and watching.callback is not None:  # it may stop a rollout halfway, where training cannot resume
+        if out and hooks.callback is not None:  # it may stop a rollout halfway, where training cannot resume
             before_rollout = learner.progress()
         if out and (began := time.monotonic()) >= save_at:
             write_model(out / CHECKPOINT_FILE, model, learner.progress())
             # A large table or replay buffer takes a second or more to write, and is written that much less often.
             save_at = time.monotonic() + _CHECKPOINT_SECONDS * max(1.0, 2 * (time.monotonic() - began))
 
-    with Progress(f"Training {run.algo}", run.steps, watching.progress) as bar:
-        is_finished = learner.learn(between_updates, watching.callback)
+    with Progress(f"Training {run.algo}", run.steps, hooks.progress) as bar:
+        is_finished = learner.learn(between_updates, hooks.callback)
         if out and not is_finished:
             write_model(out / CHECKPOINT_FILE, model, before_rollout, steps_done=steps, stopped=True)
             (out / AGENT_FILE).unlink(missing_ok=True)  # one that was to be overwritten, or that this run went on from
-        if watching.curve_points:
+        if hooks.curve_points:
             curve.append(scorer.curve_point(model, model.num_timesteps))
     if out and is_finished:
         write_model(out / AGENT_FILE, model, {})

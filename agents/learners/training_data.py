@@ -11,14 +11,14 @@ from lobenv.replay.features import full_space
 from lobenv.support.errors import InputError
 
 if TYPE_CHECKING:
-    from lobenv.replay.recording import Recording
+    from lobenv.replay.replayer import Replayer
 
 
 class TrainingData(NamedTuple):
-    """`record` is plain data. An agent that was loaded only to be played has that, and no `recording`."""
+    """`record` is plain data. An agent that was loaded only to be played has that, and no `replayer`."""
 
     record: dict[str, Any]
-    recording: "Recording | None" = None
+    replayer: "Replayer | None" = None
 
     @property
     def in_lots(self) -> bool:
@@ -40,17 +40,17 @@ def open_training_data(config: Config, data: Any, markout: float | None, env: st
             if value is not None:
                 raise InputError(f"{name} = {value!r} is for recorded data. Give the data as well, or leave it out.")
         return None
-    from lobenv.replay.env import open_recording  # Polars is slow to load
+    from lobenv.replay.env import open_replayer  # Polars is slow to load
     from lobenv.replay.provenance import provenance
     from lobenv.replay.terms import events_of
 
     events, digest = events_of(data), hashlib.sha256()
-    recording = open_recording(config, events, markout, env)
+    replayer = open_replayer(config, events, markout, env)
     for name in ("time", "segment", "bid", "ask", "bid_size", "ask_size", "bid_traded", "ask_traded"):
         digest.update(events.table[name].to_numpy().tobytes())
-    record = provenance(events) | {"markout": float(recording.markout)}
-    if not recording.stage.skips:
+    record = provenance(events) | {"markout": float(replayer.markout)}
+    if not replayer.stage.skips:
         record["signals"] = list(events.signals)
         for table in events.signals.values():
             digest.update(table.to_numpy().tobytes())
-    return TrainingData(record | {"sha256": digest.hexdigest()}, recording)
+    return TrainingData(record | {"sha256": digest.hexdigest()}, replayer)

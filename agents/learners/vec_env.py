@@ -55,9 +55,9 @@ def _new_batch(config: Any, size: int, on_data: OnData, overrides: dict[str, Any
         return track.new_batch(size)
     if on_data.data is not None:
         from lobenv.replay.batch import ReplayBatch  # Polars is slow to load, and only a replay needs it
-        from lobenv.replay.env import open_recording
+        from lobenv.replay.env import open_replayer
 
-        return ReplayBatch(open_recording(config, *on_data, **overrides), size, both_sides=True)
+        return ReplayBatch(open_replayer(config, *on_data, **overrides), size, both_sides=True)
     if stray := on_data.given():
         raise InputError(f"{stray[0]} is for recorded data. Pass data as well, or leave it out.")
     return Batch(load_config(config, **overrides), size)

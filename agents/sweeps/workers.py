@@ -20,7 +20,7 @@ import exact
 from agents.evaluation.scoring import Scorer
 from agents.learners.settings import Run
 from agents.learners.storage import AGENT_FILE, save_agent
-from agents.learners.training import Watching, train_run
+from agents.learners.training import TrainingHooks, train_run
 from lobenv.support.errors import InputError
 from lobenv.support.threads import thread_count
 
@@ -41,7 +41,7 @@ def _perform(number: int, run: Run) -> Outcome:
     scorer = Scorer(run.config)
     # First, so that a problem too large to score is refused before training.
     optimal = run.track.optimal if run.track else scorer.solution.value
-    model = train_run(run, watching=Watching(progress=False))
+    model = train_run(run, hooks=TrainingHooks(progress=False))
 
     def score(deterministic: bool) -> dict[str, Any]:
         if run.track and deterministic:

@@ -14,7 +14,7 @@ from lobenv.model.observation import State, decode, observation_size
 from lobenv.model.rules import CANCEL, LIMIT, MARKET
 from lobenv.replay.features import (
     COVER,
-    FIRST_FORECAST,
+    FIRST_SIGNAL,
     FIRST_SUM,
     SPREAD,
     TRUE_IMBALANCE,
@@ -135,6 +135,6 @@ Candidate = ThresholdRule | SignalRule | GuardedOptimum
 
 def signal_columns(signals: Sequence[str]) -> list[tuple[str, list[int]]]:
     """The entries of an observation that the forecast is made from, by the name of their signal."""
-    sums = np.arange(FIRST_SUM, FIRST_FORECAST).reshape(len(SOURCES), len(HALF_LIVES)).tolist()
-    yours = [(name, [column]) for column, name in enumerate(signals, FIRST_FORECAST)]
+    sums = np.arange(FIRST_SUM, FIRST_SIGNAL).reshape(len(SOURCES), len(HALF_LIVES)).tolist()
+    yours = [(name, [column]) for column, name in enumerate(signals, FIRST_SIGNAL)]
     return [("imbalance", [TRUE_IMBALANCE]), *zip(SOURCES, sums, strict=True), *yours]

@@ -30,7 +30,7 @@ from lobenv.config.loading import config_from_stored, config_to_dict, presets
 from lobenv.config.schema import Config
 from lobenv.model.observation import decode
 from lobenv.model.rules import MARKET
-from lobenv.replay.features import FIRST_FORECAST
+from lobenv.replay.features import FIRST_SIGNAL
 from lobenv.support.archive import load_archive, reporting_damage, save_archive
 from lobenv.support.errors import InputError
 from lobenv.support.files import PathLike
@@ -102,8 +102,8 @@ class Tactic(Shown):
         `LOBTactic-v0` and `LOBReplay-v0` show no signals, so there a signal rule warns, and plays `rule`.
         """
         values, choice = np.asarray(obs, np.float32), self.choice
-        width, needed = values.shape[-1] if values.ndim else 0, FIRST_FORECAST + len(self.signals)
-        if width >= FIRST_FORECAST:
+        width, needed = values.shape[-1] if values.ndim else 0, FIRST_SIGNAL + len(self.signals)
+        if width >= FIRST_SIGNAL:
             if self.signals and width != needed:
                 raise InputError(
                     f"The tactic needs the signals {list(self.signals)}. Give the env those, in that order."
@@ -256,7 +256,7 @@ def load_tactic(path: Path, utility: Any = None) -> Tactic:
             choice = GuardedOptimum(float(header["margin"]), space, table.reshape(len(table), -1))
         elif header["method"] == "signal":
             weights, signals = arrays["weights"].astype(float), tuple(map(str, header["needs"]))
-            if weights.shape != (FIRST_FORECAST + len(signals) + 1,) or not np.isfinite(weights).all():
+            if weights.shape != (FIRST_SIGNAL + len(signals) + 1,) or not np.isfinite(weights).all():
                 raise ValueError("its weights do not fit its signals")
             choice = SignalRule(weights, float(header["margin"]), signals)
         else:

@@ -14,7 +14,7 @@ from agents.trading.tactic import tactic_at
 from lobenv.config.loading import load_config
 from lobenv.config.schema import NO_ORDERS
 from lobenv.model.rules import LIMIT, MARKET
-from lobenv.replay.features import FIRST_FORECAST
+from lobenv.replay.features import FIRST_SIGNAL
 from lobenv.replay.live import LiveBook
 from lobenv.replay.signals import standardise
 from lobenv.support.checks import real_number, whole_number
@@ -80,7 +80,7 @@ class Trader:
         self._tick, self._lot, self._on_events = market.tick_size, market.lot_size, task.decisions == "event"
         self._horizon, self._latency = round(task.horizon * SECOND), round(task.latency * SECOND)
         self._book = LiveBook(self.config)
-        self._observation = np.zeros((1, FIRST_FORECAST + len(signals)), np.float32)
+        self._observation = np.zeros((1, FIRST_SIGNAL + len(signals)), np.float32)
         self._choice.decide(self._observation)  # so that the first decision does not wait for the compiler
         self._forecasts = {name: _Forecast() for name in signals}
         self._now = self._quoted_at = self._start = self._grid_index = 0
@@ -203,7 +203,7 @@ class Trader:
             self._grid_index += due == grid_time
             self._event_at = None if self._event_at == due else self._event_at
             if self._book.observe(self._observation[0], due):
-                for column, forecast in enumerate(self._forecasts.values(), FIRST_FORECAST):
+                for column, forecast in enumerate(self._forecasts.values(), FIRST_SIGNAL):
                     self._observation[0, column] = forecast.known_at(due) * (1 if self._side == "buy" else -1)
                 self._action = LIMIT if self._choice is JOIN else self._choice.decide(self._observation).item()
             self._book.act(self._action)

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from agents.backtest.episodes import Array, Trials
+from agents.backtest.episodes import Array, EpisodeGrid
 from agents.trading.candidates import JOIN, Candidate, signal_columns
 from agents.trading.formatting import doubt_of_fills, middle, plus_minus
 from agents.tuning.selection import ALL_BLOCKS, Selection, without
 from lobenv.model.rules import ACTION_NAMES
-from lobenv.replay.features import FIRST_FORECAST, TRUE_IMBALANCE
+from lobenv.replay.features import FIRST_SIGNAL, TRUE_IMBALANCE
 
 if TYPE_CHECKING:
-    from lobenv.replay.recording import Recording
+    from lobenv.replay.replayer import Replayer
 
 _LATENCIES = (0.0, 0.01, 0.05, 0.2, 1.0, 5.0, 20.0, 100.0)  # seconds
 _DISAGREEMENT = 1.5  # times the margin of a 95% interval: about three standard errors
@@ -30,21 +30,21 @@ class Validated:
     """
 
     def __init__(self, selection: Selection, choices: Sequence[Candidate]) -> None:
-        self._selection, self._choices, self._trials = selection, choices, selection.trials
-        self._played = self._play(choices, self._trials.recording)
-        self.edges = self._trials.values(self._played) - selection.join
+        self._selection, self._choices, self._grid = selection, choices, selection.grid
+        self._played = self._play(choices, self._grid.replayer)
+        self.edges = self._grid.values(self._played) - selection.join
         self.warnings: list[str] = []
 
-    def _play(self, choices: Sequence[Candidate], recording: "Recording") -> NDArray[Any]:
+    def _play(self, choices: Sequence[Candidate], replayer: "Replayer") -> NDArray[Any]:
         pairs = zip(choices, self._selection.starts, strict=True)
-        return np.concatenate([self._selection.play(choice, starts, recording) for choice, starts in pairs])
+        return np.concatenate([self._selection.play(choice, starts, replayer) for choice, starts in pairs])
 
-    def _edges_under(self, recording: "Recording") -> Array:
-        ours, join = (self._play(choices, recording) for choices in (self._choices, [JOIN] * len(self._choices)))
-        return self._trials.values(ours) - self._trials.values(join)
+    def _edges_under(self, replayer: "Replayer") -> Array:
+        ours, join = (self._play(choices, replayer) for choices in (self._choices, [JOIN] * len(self._choices)))
+        return self._grid.values(ours) - self._grid.values(join)
 
     def by_block(self, is_kept: bool) -> list[dict[str, Any]]:
-        starts, interval = self._selection.starts, self._trials.interval
+        starts, interval = self._selection.starts, self._grid.interval
         parts = np.split(self.edges, np.cumsum([len(block) for block in starts[:-1]]))
         latest, rest = interval(parts[-1]), interval(np.concatenate(parts[:-1]))
         margin = np.hypot(latest[1] - latest[0], rest[1] - rest[0]) / 2
@@ -53,25 +53,27 @@ class Validated:
                 f"The latest block of the data disagrees with the rest: the edge over join is {plus_minus(latest)} "
                 f"there, and {plus_minus(rest)} before. The market may have changed, so check on later data."
             )
-        opens = np.datetime_as_string(self._trials.times[[block[0] for block in starts]].astype("M8[ns]"), "s", "UTC")
+        opens = np.datetime_as_string(self._grid.times[[block[0] for block in starts]].astype("M8[ns]"), "s", "UTC")
         return [
             {"from": str(time), "versus_join": list(interval(part))} for time, part in zip(opens, parts, strict=True)
         ]
 
     def with_generous_fills(self) -> list[float] | None:
-        if not self._trials.fills_in_doubt:
+        if not self._grid.fills_in_doubt:
             return None
-        cautious = self._trials.interval(self.edges)
-        generous = self._trials.interval(self._edges_under(self._trials.recording.under(generous=True)))
+        cautious = self._grid.interval(self.edges)
+        generous = self._grid.interval(self._edges_under(self._grid.replayer.with_rules(generous=True)))
         self.warnings += doubt_of_fills({"the tactic": (cautious, generous)})
         return list(generous)
 
     def by_latency(self) -> tuple[list[dict[str, Any]], float | None]:
         """The edge if orders land sooner or later than was tuned for, and the latency at which it reaches 0."""
-        task, points, before = self._trials.config.task, [], (0.0, 0.0)
+        task, points, before = self._grid.config.task, [], (0.0, 0.0)
         for latency in sorted({task.latency, *(seconds for seconds in _LATENCIES if seconds <= task.horizon / 2)}):
-            edges = self.edges if latency == task.latency else self._edges_under(self._trials.recording.under(latency))
-            points.append({"seconds": latency, "versus_join": list(self._trials.interval(edges))})
+            edges = (
+                self.edges if latency == task.latency else self._edges_under(self._grid.replayer.with_rules(latency))
+            )
+            points.append({"seconds": latency, "versus_join": list(self._grid.interval(edges))})
             if latency > task.latency and edges.mean() <= 0:
                 return points, float(np.interp(0, (edges.mean(), before[0]), (latency, before[1])))
             before = edges.mean(), latency
@@ -79,21 +81,21 @@ class Validated:
 
     def fee_gap_of_no_edge(self, edge: float) -> float | None:
         """The taker's fee less the maker's, in ticks, at which this edge is 0 if the tactic stays as it is."""
-        trials, market = self._trials, self._trials.config.market
-        join = self._play([JOIN] * len(self._choices), trials.recording)
-        more_crossed = trials.by_start(join["limit_lots"] - self._played["limit_lots"]).mean()
-        if trials.config.task.utility != "identity" or more_crossed <= 0:
+        grid, market = self._grid, self._grid.config.market
+        join = self._play([JOIN] * len(self._choices), grid.replayer)
+        more_crossed = grid.by_start(join["limit_lots"] - self._played["limit_lots"]).mean()
+        if grid.config.task.utility != "identity" or more_crossed <= 0:
             return None
         return market.taker_fee - market.maker_fee + edge / float(more_crossed)
 
     def by_signal(self, with_all: Array) -> list[dict[str, Any]]:
         """What each signal adds to the signal rule's edge on unseen blocks, which is `with_all` of them."""
-        selection, groups, added = self._selection, signal_columns(self._trials.recording.signals), []
+        selection, groups, added = self._selection, signal_columns(self._grid.replayer.signals), []
         for name, group in groups:
             rules = [selection.best_signal(without(ALL_BLOCKS, block), group).candidate for block in ALL_BLOCKS]
             edges = np.concatenate([selection.edges(rule, block) for block, rule in enumerate(rules)])
-            added.append({"name": name, "adds": list(self._trials.interval(with_all - edges))})
-            if group[0] >= FIRST_FORECAST and (share := self._trials.recording.history.foretold_by(name)) > _TOO_GOOD:
+            added.append({"name": name, "adds": list(self._grid.interval(with_all - edges))})
+            if group[0] >= FIRST_SIGNAL and (share := self._grid.replayer.history.foretold_by(name)) > _TOO_GOOD:
                 self.warnings.append(
                     f"The signal {name!r} foretells {share:.0%} of the variance of the price's next move. That is too "
                     "good unless it has seen the future: check that each value bears the time at which it was known."
@@ -101,7 +103,7 @@ class Validated:
         return added
 
 
-def behaviour(trials: Trials, choice: Candidate) -> dict[str, Any]:
+def behaviour(grid: EpisodeGrid, choice: Candidate) -> dict[str, Any]:
     """How often the tactic takes each action and at what imbalance, and how its lots are bought."""
     seen = []
 
@@ -109,7 +111,7 @@ def behaviour(trials: Trials, choice: Candidate) -> dict[str, Any]:
         seen.append((choice.decide(observations[running]), observations[running, TRUE_IMBALANCE].astype(float)))
         return seen[-1][0]
 
-    played, task = trials.play(watched), trials.config.task
+    played, task = grid.play(watched), grid.config.task
     actions, leans = (np.concatenate(column) for column in zip(*seen, strict=True))
     decisions = {
         name: {"share": float(taken.mean()), "imbalance": np.quantile(leans[taken], [0.1, 0.9]).tolist()}

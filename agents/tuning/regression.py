@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from agents.backtest.episodes import Array
 from agents.trading.candidates import features
-from agents.tuning.paths import Paths
+from agents.tuning.crossings import CrossingTable
 from lobenv.model.observation import TIME_LEFT
 from lobenv.replay.features import COVER, SPREAD, TRUE_AHEAD
 
@@ -24,13 +24,13 @@ _STATE, _MOST = (SPREAD, COVER, TRUE_AHEAD, TIME_LEFT, -1), (-0.25, -0.5, np.inf
 class Moments:
     """The sums of products, block by block, from which any regression on any of the blocks follows."""
 
-    def __init__(self, paths: Paths, blocks: Sequence[NDArray[np.int64]]) -> None:
+    def __init__(self, crossings: CrossingTable, blocks: Sequence[NDArray[np.int64]]) -> None:
         self._products, self._with_moves, self._with_crossing = [], [], []
-        for part in map(paths.decisions, blocks):
-            values, moves = features(paths.observations[part]), paths.moves[part].astype(float)
+        for part in map(crossings.decisions, blocks):
+            values, moves = features(crossings.observations[part]), crossings.moves[part].astype(float)
             self._products.append(values.T @ values)
             self._with_moves.append(values.T @ moves)
-            self._with_crossing.append(values.T @ paths.crossing[part])
+            self._with_crossing.append(values.T @ crossings.crossing[part])
 
     def fit(self, blocks: Sequence[int], columns: list[int]) -> tuple[Array, float]:
         """The weights of the gain from crossing, and the deviation of the forecast move, in ticks."""

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from agents.backtest.episodes import Array, Trials, actor_of
+from agents.backtest.episodes import Array, EpisodeGrid, actor_of
 from agents.trading.candidates import (
     JOIN,
     Candidate,
@@ -22,7 +22,7 @@ from agents.trading.candidates import (
     signal_columns,
 )
 from agents.trading.optimum import GuardedOptimum, guarded_optima, refitted
-from agents.tuning.paths import Paths
+from agents.tuning.crossings import CrossingTable
 from agents.tuning.regression import Moments
 from lobenv.model.rules import MARKET
 from lobenv.support.errors import InputError
@@ -30,7 +30,7 @@ from lobenv.support.units import SECOND
 
 if TYPE_CHECKING:
     from lobenv.data import Events
-    from lobenv.replay.recording import Recording
+    from lobenv.replay.replayer import Replayer
 
 BLOCKS = 5
 ALL_BLOCKS = tuple(range(BLOCKS))
@@ -70,10 +70,10 @@ class Selection:
         join: The value of `join` at the starts of all blocks.
     """
 
-    def __init__(self, trials: Trials, events: "Events") -> None:
-        self.trials, self._events, span = trials, events, trials.recording.span
-        self._edges = trials.times[len(trials.times) * np.arange(1, BLOCKS) // BLOCKS]
-        first, last = (self._block_at(trials.times + lag) for lag in (0, span))
+    def __init__(self, grid: EpisodeGrid, events: "Events") -> None:
+        self.grid, self._events, span = grid, events, grid.replayer.span
+        self._edges = grid.times[len(grid.times) * np.arange(1, BLOCKS) // BLOCKS]
+        first, last = (self._block_at(grid.times + lag) for lag in (0, span))
         self.starts = [np.flatnonzero((first == block) & (last == block)) for block in ALL_BLOCKS]
         if min(map(len, self.starts)) < max(2, _LEAST_SHARE_KEPT * len(first) / BLOCKS):
             raise InputError(
@@ -81,29 +81,30 @@ class Selection:
                 f"{span / SECOND:g} seconds with its mark-out. Give more data or more episodes, or shorten the "
                 "horizon or the markout."
             )
-        self._paths = Paths(trials)
-        self.moments, self.join = Moments(self._paths, self.starts), self._paths.join[np.concatenate(self.starts)]
-        rules = [ThresholdRule(-1.0, threshold, trials.config.market.spread) for threshold in _THRESHOLDS]
+        self._crossings = CrossingTable(grid)
+        self.moments, self.join = (
+            Moments(self._crossings, self.starts),
+            self._crossings.join[np.concatenate(self.starts)],
+        )
+        rules = [ThresholdRule(-1.0, threshold, grid.config.market.spread) for threshold in _THRESHOLDS]
         self._rule_edges = {rule: [self.edges(rule, block) for block in ALL_BLOCKS] for rule in (JOIN, *rules)}
 
     def _block_at(self, times: NDArray[np.int64]) -> NDArray[np.int64]:
         return np.searchsorted(self._edges, times, "right")
 
-    def play(
-        self, candidate: Candidate, starts: NDArray[np.int64], recording: "Recording | None" = None
-    ) -> NDArray[Any]:
-        recording = recording or self.trials.recording
+    def play(self, candidate: Candidate, starts: NDArray[np.int64], replayer: "Replayer | None" = None) -> NDArray[Any]:
+        replayer = replayer or self.grid.replayer
         if isinstance(candidate, GuardedOptimum):  # the same actions, with far less to observe
             lookup = candidate.decide_in_lots
-            return self.trials.play(lambda seen, running: lookup(seen[running]), starts, recording.under(skips=True))
-        return self.trials.play(actor_of(candidate), starts, recording)
+            return self.grid.play(lambda seen, running: lookup(seen[running]), starts, replayer.with_rules(skips=True))
+        return self.grid.play(actor_of(candidate), starts, replayer)
 
     def edges(self, candidate: Candidate, block: int) -> Array:
         """The value less `join`'s, at each start of a block."""
-        starts, paths = self.starts[block], self._paths
+        starts, crossings = self.starts[block], self._crossings
         if isinstance(candidate, GuardedOptimum):
-            return self.trials.values(self.play(candidate, starts)) - paths.join[starts]
-        return paths.edges(starts, candidate.decide(paths.observations[paths.decisions(starts)]) == MARKET)
+            return self.grid.values(self.play(candidate, starts)) - crossings.join[starts]
+        return crossings.edges(starts, candidate.decide(crossings.observations[crossings.decisions(starts)]) == MARKET)
 
     def best_rule(self, blocks: Blocks) -> Scored:
         return best(
@@ -113,13 +114,13 @@ class Selection:
 
     def best_signal(self, blocks: Blocks, left_out: Sequence[int] = ()) -> Scored:
         """Its many weights would flatter it, so each block scores it with the weights from the others."""
-        signals, paths = self.trials.recording.signals, self._paths
+        signals, crossings = self.grid.replayer.signals, self._crossings
         columns = [column for _, group in signal_columns(signals) for column in group if column not in left_out]
         parts = []
         for block in blocks:
             starts, (weights, deviation) = self.starts[block], self.moments.fit(without(blocks, block), columns)
-            gains = expected_gains(paths.observations[paths.decisions(starts)], weights)
-            parts.append([paths.edges(starts, gains > margin * deviation) for margin in _SIGNAL_MARGINS])
+            gains = expected_gains(crossings.observations[crossings.decisions(starts)], weights)
+            parts.append([crossings.edges(starts, gains > margin * deviation) for margin in _SIGNAL_MARGINS])
         weights, deviation = self.moments.fit(blocks, columns)
         return best(
             Scored(SignalRule(weights, margin * deviation, signals), score(edges))
@@ -134,6 +135,6 @@ class Selection:
         table = table.with_columns(table["segment"] + block.astype(np.int32)).filter(np.isin(block, blocks))
         starts = np.concatenate([self.starts[block] for block in blocks])
         return [
-            Scored(model, score(self.trials.values(self.play(model, starts)) - self._paths.join[starts]))
-            for model in guarded_optima(refitted(self.trials.config, replace(self._events, table=table)))
+            Scored(model, score(self.grid.values(self.play(model, starts)) - self._crossings.join[starts]))
+            for model in guarded_optima(refitted(self.grid.config, replace(self._events, table=table)))
         ]

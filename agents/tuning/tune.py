@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from agents.backtest.episodes import Trials
+from agents.backtest.episodes import EpisodeGrid
 from agents.trading.candidates import JOIN, ThresholdRule
 from agents.trading.formatting import Interval, middle, warn
 from agents.trading.optimum import MARGINS, with_model
@@ -65,7 +65,7 @@ def tune(
     from lobenv.data.tape import default_markout
     from lobenv.replay import terms  # Polars is slow to load
     from lobenv.replay.provenance import provenance
-    from lobenv.replay.recording import Recording
+    from lobenv.replay.replayer import Replayer
 
     given, data = config_and_data(config, events)
     events = terms.events_of(data, signals)
@@ -77,22 +77,20 @@ def tune(
             config = with_model(config, events)
         except InputError as error:
             no_model = str(error)
-    recording = Recording(config, events, markout)
-    changes = (
-        len(events) / recording.tape.seconds.sum() * config.task.horizon if config.task.decisions == "event" else 0
-    )
+    replayer = Replayer(config, events, markout)
+    changes = len(events) / replayer.tape.seconds.sum() * config.task.horizon if config.task.decisions == "event" else 0
     affordable = max(int(_MOST_DECISIONS / (config.task.grid_size + changes)), _FEWEST_EPISODES)
-    trials = Trials(recording, episodes, min(affordable, _USUAL_EPISODES))
+    grid = EpisodeGrid(replayer, episodes, min(affordable, _USUAL_EPISODES))
     if events.feed == "snapshots":
         _warn_of_signals_newer_than_the_book(events, config.task.latency)
     about = {
         "units": terms.units_of(config, events),
         "fees": {key: task[key] for key in terms.FEES if isinstance(task.get(key), str)},
         "data": provenance(events),
-        "unplayed": trials.unplayed,
+        "unplayed": grid.unplayed,
     }
     with Progress("Tuning", len(ALL_BLOCKS) + 3) as progress:
-        tactic = _tune(Selection(trials, events), no_model, about, progress)
+        tactic = _tune(Selection(grid, events), no_model, about, progress)
     if given is not None and tactic.evidence["no_model"]:
         warn(f"The model is no candidate. {tactic.evidence['no_model']}")
     for message in tactic.evidence["warnings"]:
@@ -101,7 +99,7 @@ def tune(
 
 
 def _tune(selection: Selection, no_model: str | None, about: dict[str, Any], progress: Progress) -> Tactic:
-    trials, interval = selection.trials, selection.trials.interval
+    grid, interval = selection.grid, selection.grid.interval
     built: dict[Blocks, list[Scored]] = {}
     for blocks in (*(without(ALL_BLOCKS, block) for block in ALL_BLOCKS), ALL_BLOCKS):
         built[blocks] = [selection.best_rule(blocks), selection.best_signal(blocks)]
@@ -122,11 +120,11 @@ def _tune(selection: Selection, no_model: str | None, about: dict[str, Any], pro
     choice = best(on_all).candidate if low + high > _LEAST_EDGE * (high - low) + _TIE else JOIN
     evidence = {
         "episodes": 2 * len(selection.join),
-        "markout_seconds": trials.recording.markout,
+        "markout_seconds": grid.replayer.markout,
         "validation": validation | {"tune's own choice among them": list(interval(validated.edges))},
         "no_model": no_model,
         "signals": validated.by_signal(edges[1]),
-        **behaviour(trials, choice),
+        **behaviour(grid, choice),
         **about,
     }
     evidence |= {"latency": [], "gone_at": {"latency": None, "fee_gap": None}, "generous_versus_join": None}
@@ -142,7 +140,7 @@ def _tune(selection: Selection, no_model: str | None, about: dict[str, Any], pro
     evidence["blocks"] = validated.by_block(is_kept=choice != JOIN)
     rule = on_all[0].candidate
     assert isinstance(rule, ThresholdRule)
-    return Tactic(trials.config, choice, forecast, rule, evidence | {"warnings": validated.warnings})
+    return Tactic(grid.config, choice, forecast, rule, evidence | {"warnings": validated.warnings})
 
 
 def _warn_of_signals_newer_than_the_book(events: Any, latency: float) -> None:

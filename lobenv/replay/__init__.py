@@ -1,1 +1,1 @@
-"""Working an order over quotes and trades, recorded or live. Start at `recording.py`."""
+"""Working an order over quotes and trades, recorded or live. Start at `replayer.py`."""

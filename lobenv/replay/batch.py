@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from lobenv.model.rules import Book, Parameters
 from lobenv.replay.fills import REPLAYED, Stage, step_episode
-from lobenv.replay.recording import FILL, REPORT, Episodes, Recording
+from lobenv.replay.replayer import FILL, REPORT, Episodes, Replayer
 from lobenv.simulator.base import EpisodeBatch
 from lobenv.simulator.episode import Results, clear_report, gain_of, report_step
 from lobenv.simulator.streams import uniform
@@ -24,55 +24,55 @@ class ReplayBatch(EpisodeBatch):
     episode_type, report_type, fill_type, option = REPLAYED, REPORT, FILL, "time"
     final_keys = EpisodeBatch.final_keys | {"markout": "markout"}
 
-    def __init__(self, recording: Recording, size: int, both_sides: bool = False) -> None:
-        self.recording = recording
-        super().__init__(recording.config, size)
-        rows = recording.tape.rows_at(recording.tape.time + recording.span) - np.arange(len(recording.tape.time))
+    def __init__(self, replayer: Replayer, size: int, both_sides: bool = False) -> None:
+        self.replayer = replayer
+        super().__init__(replayer.config, size)
+        rows = replayer.tape.rows_at(replayer.tape.time + replayer.span) - np.arange(len(replayer.tape.time))
         self.most_fills = 2 * int(rows.max()) + 2  # a row can fill the order, and send one that fills as it lands
         self._share_selling = 0.5 if both_sides else float(self.config.task.side == "sell")
 
     def new_observation_space(self) -> spaces.Space[Any]:
-        return self.recording.observation_space()
+        return self.replayer.observation_space()
 
     def _begin(self, chosen: NDArray[np.bool_], option: Any, observations: NDArray[np.float32]) -> None:
         self._restart(chosen, None if option is None else self._checked_time(option))
-        observations[:] = self.recording.observe(self.episodes)
+        observations[:] = self.replayer.observe(self.episodes)
 
     def _checked_time(self, time: Any) -> int:
-        if not isinstance(time, int | np.integer) or not self.recording.can_start(int(time)):
-            spread = ", and at which the spread is the config's" if self.recording.stage.skips else ""
+        if not isinstance(time, int | np.integer) or not self.replayer.can_start(int(time)):
+            spread = ", and at which the spread is the config's" if self.replayer.stage.skips else ""
             raise InputError(
                 f"No episode can start at time = {reprlib.repr(time)}. Give whole nanoseconds since 1970, after which "
-                f"trading goes on for over {self.config.task.horizon + self.recording.markout:g} seconds{spread}."
+                f"trading goes on for over {self.config.task.horizon + self.replayer.markout:g} seconds{spread}."
             )
         return int(time)
 
     def _restart(self, chosen: NDArray[np.bool_], time: int | None) -> None:
-        episodes, recording = self.episodes[chosen], self.recording
+        episodes, replayer = self.episodes[chosen], self.replayer
         when, side = draws = np.empty((2, len(episodes)))
         _draw(episodes, draws)
-        numbers = np.minimum((when * recording.room).astype(np.int64), recording.room - 1)
-        times = recording.start_times(numbers) if time is None else np.full(len(episodes), time)
-        self.episodes[chosen] = recording.begin(times, side < self._share_selling, episodes)
+        numbers = np.minimum((when * replayer.room).astype(np.int64), replayer.room - 1)
+        times = replayer.start_times(numbers) if time is None else np.full(len(episodes), time)
+        self.episodes[chosen] = replayer.begin(times, side < self._share_selling, episodes)
 
     def _step(self, actions: NDArray[np.int64], results: Results) -> None:
-        episodes, recording = self.episodes, self.recording
+        episodes, replayer = self.episodes, self.replayer
         resetting = episodes["left"] == 0
         if resetting.any():
             self._restart(resetting, None)
         before, later_move = np.empty((self.size, 2)), np.zeros(self.size)
-        _step_all(episodes, actions, resetting, before, results, recording.stage)
-        results.observations[:] = recording.observe(episodes)
+        _step_all(episodes, actions, resetting, before, results, replayer.stage)
+        results.observations[:] = replayer.observe(episodes)
         results.reports["markout"] = 0
         if (ended := results.terminated).any():
-            later_move[ended] = recording.later_move(episodes[ended])
-            results.reports["markout"][ended] = recording.marked_out(episodes[ended])
+            later_move[ended] = replayer.later_move(episodes[ended])
+            results.reports["markout"][ended] = replayer.marked_out(episodes[ended])
         _report_all(episodes, before, later_move, results, self.params)
 
     def step_into(self, checked_actions: NDArray[np.int64], results: Results) -> Results:
         self._step(checked_actions, results)
         if not self.params.linear and (ended := results.terminated).any():
-            results.rewards[ended] += self.recording.utility(self.episodes[ended])
+            results.rewards[ended] += self.replayer.utility(self.episodes[ended])
         return results
 
     def restore(self, episodes: NDArray[Any]) -> NDArray[np.float32]:
@@ -85,7 +85,7 @@ class ReplayBatch(EpisodeBatch):
 
     def _are_valid(self, episodes: NDArray[Any]) -> NDArray[np.bool_]:
         is_finite = np.isfinite([episodes[name] for name in ("mid", "cash", *Book._fields)]).all(axis=0)
-        on_tape = (episodes["row"] >= 0) & (episodes["row"] < len(self.recording.tape.time))
+        on_tape = (episodes["row"] >= 0) & (episodes["row"] < len(self.replayer.tape.time))
         return is_finite & on_tape & np.isin(episodes["side"], (BID, ASK))
 
     def start_info(self) -> dict[str, NDArray[Any]]:
@@ -94,7 +94,7 @@ class ReplayBatch(EpisodeBatch):
     def scenes(self) -> list[Any]:
         return [
             dict(zip(Book._fields, book, strict=True)) | {"mid": episode["mid"], "time": episode["time"]}
-            for book, episode in zip(self.recording.books(self.episodes).tolist(), self.episodes, strict=True)
+            for book, episode in zip(self.replayer.books(self.episodes).tolist(), self.episodes, strict=True)
         ]
 
 

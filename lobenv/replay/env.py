@@ -9,7 +9,7 @@ from lobenv.config.schema import Config
 from lobenv.envs.single import SingleEnv
 from lobenv.envs.vector import BatchEnv
 from lobenv.replay.batch import ReplayBatch
-from lobenv.replay.recording import Recording
+from lobenv.replay.replayer import Replayer
 from lobenv.replay.terms import config_on_data, events_of
 from lobenv.support.errors import InputError
 
@@ -23,9 +23,9 @@ def observes_lots(config: Config, env: str | None) -> bool:
     return env == V0 if env else config.market.is_model
 
 
-def open_recording(
+def open_replayer(
     config: ConfigLike | None, data: Any, markout: float | None = None, env: str | None = None, **keys: Any
-) -> Recording:
+) -> Replayer:
     """`data` is an `Events`, or whatever `read_events` takes."""
     if data is None or (config is None and env == V0):
         needs = "a config and data" if env == V0 else "data, and a config or a size and a horizon"
@@ -33,7 +33,7 @@ def open_recording(
     events = events_of(data, keys.pop("signals", None))
     pegged, generous = bool(keys.pop("pegged", False)), bool(keys.pop("generous", False))
     loaded = config_on_data(config, events, keys)
-    return Recording(loaded, events, markout, observes_lots(loaded, env)).under(pegged=pegged, generous=generous)
+    return Replayer(loaded, events, markout, observes_lots(loaded, env)).with_rules(pegged=pegged, generous=generous)
 
 
 class LOBReplayEnv(SingleEnv):
@@ -75,7 +75,7 @@ class LOBReplayEnv(SingleEnv):
         render_mode: str | None = None,
         **overrides: Any,
     ) -> None:
-        super().__init__(ReplayBatch(open_recording(config, data, markout, self._id, **overrides), 1), render_mode)
+        super().__init__(ReplayBatch(open_replayer(config, data, markout, self._id, **overrides), 1), render_mode)
 
 
 class LOBReplayVectorEnv(BatchEnv):
@@ -112,7 +112,7 @@ class LOBReplayVectorEnv(BatchEnv):
         max_episode_steps: int | None = None,
         **overrides: Any,
     ) -> None:
-        batch = ReplayBatch(open_recording(config, data, markout, self._id, **overrides), num_envs)
+        batch = ReplayBatch(open_replayer(config, data, markout, self._id, **overrides), num_envs)
         super().__init__(batch, render_mode, autoreset_mode, max_episode_steps)
 
 

@@ -20,7 +20,7 @@ from lobenv.support.units import BID
 Observations = NDArray[np.float32]
 
 TRUE_AHEAD, TRUE_OWN, TRUE_OPPOSITE, COVER, SPREAD, TRUE_IMBALANCE, FIRST_SUM = range(GAIN + 1, GAIN + 8)
-FIRST_FORECAST = FIRST_SUM + SUMS
+FIRST_SIGNAL = FIRST_SUM + SUMS
 FULL_VIEW = "true sizes, the spread and signals (LOBReplay-v1)"
 
 _BOUND = 20.0
@@ -28,7 +28,7 @@ _BOUND = 20.0
 
 def full_space(config: Config, signals: Sequence[str]) -> spaces.Space[Any]:
     """The observation space of `LOBReplay-v1`, with an entry for each of the user's signals."""
-    bound = np.full(FIRST_FORECAST + len(signals), _BOUND, np.float32)
+    bound = np.full(FIRST_SIGNAL + len(signals), _BOUND, np.float32)
     bound[:GAIN] = 1
     space = spaces.Box(-bound, bound, dtype=np.float32)
     more = {"observations": FULL_VIEW, "signals": list(signals)}

@@ -91,7 +91,7 @@ def _report_on_track(comparison: "TrackComparison", out: Path | None, as_json: b
 
 def _train(run: "Run", out: Path, overwrite: bool, scorer: "Scorer | None" = None) -> Any:
     from agents.learners.storage import AGENT_FILE
-    from agents.learners.training import Watching, train_run
+    from agents.learners.training import TrainingHooks, train_run
     from lobtactic.reports.comparison import FILES
 
     # A report beside an agent is that agent's, and training refuses an agent from another run.
@@ -103,7 +103,7 @@ def _train(run: "Run", out: Path, overwrite: bool, scorer: "Scorer | None" = Non
     note(step)
     curve_points = 0 if run.data else _CURVE_POINTS  # regret in the model says little about learning on data
     try:
-        model = train_run(run, Watching(curve_points, scorer=scorer), out, overwrite)
+        model = train_run(run, TrainingHooks(curve_points, scorer=scorer), out, overwrite)
     except KeyboardInterrupt:
         note("Interrupted. The same command goes on from the last checkpoint.")
         raise

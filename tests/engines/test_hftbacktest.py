@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import agents
-from agents.backtest.episodes import Trials
+from agents.backtest.episodes import EpisodeGrid
 from benchmarks.engines import feed_of
 from benchmarks.hft_join import join, vendor_tables
 from benchmarks.panel import PANEL
@@ -15,7 +15,7 @@ from examples.in_hftbacktest import SECOND, Job, engine_on, events_of, main, wor
 from lobenv import load_config
 from lobenv.data import record
 from lobenv.model.rules import LIMIT
-from lobenv.replay.recording import Recording
+from lobenv.replay.replayer import Replayer
 from lobenv.replay.terms import config_on_data
 
 SAMPLE, DATA = Path(os.environ["ENGINES_SAMPLE"]), os.environ.get("LOBTACTIC_DATA")
@@ -41,9 +41,9 @@ def market(request, tmp_path_factory):
 def replayed(events, horizon, latency, episodes):
     """The tick, the starts, and the ticks that each buyer and seller pays."""
     config = config_on_data(None, events, {"size": 1, "horizon": horizon, "latency": latency})
-    trials, tick = Trials(Recording(config, events), episodes), config.market.tick_size
-    played, origin = trials.play(LIMIT), round(events.table["bid"][0] / tick)
-    return tick, trials.times, played["cash"] + played["arrival"] + np.tile([origin, -origin], episodes // 2)
+    grid, tick = EpisodeGrid(Replayer(config, events), episodes), config.market.tick_size
+    played, origin = grid.play(LIMIT), round(events.table["bid"][0] / tick)
+    return tick, grid.times, played["cash"] + played["arrival"] + np.tile([origin, -origin], episodes // 2)
 
 
 def assert_agree(ours, theirs):

@@ -11,11 +11,11 @@ from vendor_files import events_of, stream_of
 
 import agents
 import exact
-from agents.backtest.episodes import Trials, mean_interval
+from agents.backtest.episodes import EpisodeGrid, mean_interval
 from agents.backtest.replay import replay
 from lobenv import InputError, ModelWarning, load_config
 from lobenv.data import record
-from lobenv.replay.recording import Recording
+from lobenv.replay.replayer import Replayer
 
 
 def test_replay_agrees_with_a_model_in_which_the_agent_moves_nothing():
@@ -56,9 +56,9 @@ def test_episodes_side_by_side_are_the_envs():
         return np.where(observations[:, 4] > 0.4, 2, observations[:, 4] > -0.3)
 
     events = events_from(MOVING, 2000)
-    env, recording = (
+    env, replayer = (
         gym.make("LOBReplay-v0", config=MOVING, data=events, side="sell"),
-        Recording(MOVING, events, in_lots=True),
+        Replayer(MOVING, events, in_lots=True),
     )
     times, returns = [], []
     for seed in range(40):
@@ -68,9 +68,9 @@ def test_episodes_side_by_side_are_the_envs():
             observation, reward, ended, *_ = env.step(policy(observation[None])[0])
             total += reward
         returns.append(total)
-    trials = Trials(recording)
-    trials.times = np.array(times)
-    assert recording.returns(trials.play(lambda seen, running: policy(seen[running])))[1::2] == pytest.approx(returns)
+    grid = EpisodeGrid(replayer)
+    grid.times = np.array(times)
+    assert replayer.returns(grid.play(lambda seen, running: policy(seen[running])))[1::2] == pytest.approx(returns)
 
 
 def test_the_number_of_threads_changes_no_result(monkeypatch):
@@ -110,8 +110,8 @@ def test_intervals_cover_the_model_s_value_over_many_days():
     true, covered = exact.evaluate(config, agents.baselines()["join"]).value, 0
     table = events_from(MOVING, 40_000).table
     for day in np.array_split(np.arange(table.height), 60):
-        trials = Trials(Recording(config, events_of(table[day]), 1))
-        low, high = trials.interval(trials.values(trials.play(1)))
+        grid = EpisodeGrid(Replayer(config, events_of(table[day]), 1))
+        low, high = grid.interval(grid.values(grid.play(1)))
         covered += low < true < high
     assert covered >= 54
 
@@ -208,12 +208,12 @@ def test_time_that_cannot_be_played_is_reported():
 
 def test_trades_of_one_side_alone_are_warned_of():
     with pytest.warns(ModelWarning, match="and 0 the ask"):
-        Trials(Recording(MOVING, events_of(events_from(MOVING, 2000).table.with_columns(ask_traded=0.0))))
+        EpisodeGrid(Replayer(MOVING, events_of(events_from(MOVING, 2000).table.with_columns(ask_traded=0.0))))
 
 
 def test_an_impact_that_was_fitted_for_another_quantity_is_warned_of():
     with pytest.warns(ModelWarning, match="set market.impact to 0.2"):
-        Recording(load_config(MOVING, fitted_interval=1, impact=1, quantity=5), events_from(MOVING, 2000))
+        Replayer(load_config(MOVING, fitted_interval=1, impact=1, quantity=5), events_from(MOVING, 2000))
 
 
 @pytest.mark.filterwarnings("error")

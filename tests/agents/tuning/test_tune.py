@@ -14,14 +14,14 @@ from vendor_files import events_of, simulated_stream
 
 import agents
 import exact
-from agents.backtest.episodes import Trials, actor_of
+from agents.backtest.episodes import EpisodeGrid, actor_of
 from agents.trading.candidates import JOIN, ThresholdRule
 from agents.trading.optimum import MARGINS, guarded_optima, refitted
 from agents.tuning import tune as tuning
 from agents.tuning.selection import ALL_BLOCKS, Selection, score
 from lobenv import InputError, ModelWarning, decode, encode, load_config
 from lobenv.data import calibrate
-from lobenv.replay.recording import Recording
+from lobenv.replay.replayer import Replayer
 
 pytestmark = pytest.mark.filterwarnings("ignore:Little data", "ignore:Only .* trades reach")
 
@@ -29,7 +29,7 @@ STORED = ROOT / "tests" / "stored"
 
 
 def selection_on(events, config=DRAINING, episodes=600):
-    return Selection(Trials(Recording(config, events), episodes), events)
+    return Selection(EpisodeGrid(Replayer(config, events), episodes), events)
 
 
 def test_noise_gets_no_promise_of_an_edge(monkeypatch):
@@ -80,8 +80,8 @@ def test_the_signal_rule_does_not_cross_a_spread_or_a_queue_that_its_data_never_
     rule = selection_on(events, tactic.config, 4000).best_signal(ALL_BLOCKS).candidate
 
     def crossed(**columns):
-        recording = Recording(tactic.config, replace(events, table=events.table.with_columns(**columns)))
-        return np.mean(rule.decide(recording.observe(Trials(recording, 2000).begin())) == 2)
+        replayer = Replayer(tactic.config, replace(events, table=events.table.with_columns(**columns)))
+        return np.mean(rule.decide(replayer.observe(EpisodeGrid(replayer, 2000).begin())) == 2)
 
     assert crossed() > 0.1
     assert crossed(ask=pl.col("ask") + 0.05) == 0
@@ -98,8 +98,8 @@ def test_earlier_decisions_stay_when_later_data_is_changed():
     )
 
     def decisions(data, times):
-        recording = Recording(tactic.config, data)
-        return tactic.predict(recording.observe(recording.begin(times, False)))[0].tolist()
+        replayer = Replayer(tactic.config, data)
+        return tactic.predict(replayer.observe(replayer.begin(times, False)))[0].tolist()
 
     before, after = events.table["time"].to_numpy()[:2001], events.table["time"].to_numpy()[2001:3000]
     assert decisions(events, before) == decisions(changed, before) and 2 in decisions(events, before)
@@ -121,7 +121,7 @@ def test_no_choice_sees_the_block_that_judges_it(monkeypatch):
         return str(scored.candidate), scored.score, arrays
 
     events = draining(seconds=1500)
-    last_block = pl.col("time") >= Trials(Recording(DRAINING, events, 1), 600).times[240]
+    last_block = pl.col("time") >= EpisodeGrid(Replayer(DRAINING, events, 1), 600).times[240]
     swapped = {
         f"{a}_size": pl.when(last_block).then(f"{b}_size").otherwise(f"{a}_size")
         for a, b in (("bid", "ask"), ("ask", "bid"))
@@ -138,7 +138,7 @@ def test_no_choice_sees_the_block_that_judges_it(monkeypatch):
 def test_the_signal_rule_is_scored_on_blocks_that_its_weights_have_not_seen():
     """The signal is the true move, but its sign turns from block to block."""
     events = with_forecast(noise(3), 0.1)
-    edges = Trials(Recording(DRAINING, events), 2000).times[200::200]
+    edges = EpisodeGrid(Replayer(DRAINING, events), 2000).times[200::200]
     alpha = events.signals["alpha"]
     signs = np.array([1, -1, 1, -1, 1])[np.searchsorted(edges, alpha["time"].to_numpy())]
     events = replace(events, signals={"alpha": alpha.with_columns((pl.col("value") - 50) * signs)})
@@ -149,14 +149,15 @@ def test_the_signal_rule_is_scored_on_blocks_that_its_weights_have_not_seen():
 def test_no_episode_and_no_look_ahead_reaches_into_the_next_block():
     events = draining(seconds=1500)
     selection = selection_on(events, load_config(DRAINING, horizon=1), episodes=6000)
-    trials, paths = selection.trials, selection._paths
+    grid, crossings = selection.grid, selection._crossings
     for block, following in pairwise(selection.starts):
-        assert trials.times[block[-1]] + trials.recording.span < trials.times[following[0]]
+        assert grid.times[block[-1]] + grid.replayer.span < grid.times[following[0]]
     # 30 decisions would be 15 s, and the episode and its mark-out are shorter.
-    episodes = trials.begin()
-    whole_span = trials.recording.later_move(episodes, np.full(len(episodes), trials.recording.span / 1e9))
+    episodes = grid.begin()
+    whole_span = grid.replayer.later_move(episodes, np.full(len(episodes), grid.replayer.span / 1e9))
     assert (
-        trials.recording.span < 15e9 and paths.moves[paths.observations[:, 7] == 1, -1].tolist() == whole_span.tolist()
+        grid.replayer.span < 15e9
+        and crossings.moves[crossings.observations[:, 7] == 1, -1].tolist() == whole_span.tolist()
     )
 
 
@@ -175,9 +176,9 @@ def test_a_rule_s_edge_by_look_up_is_its_edge_in_play(latency):
     selection = selection_on(
         draining(seconds=1500), load_config(DRAINING, latency=latency, quantity=2, waiting_cost=0.1)
     )
-    trials, starts = selection.trials, selection.starts[2]
+    grid, starts = selection.grid, selection.starts[2]
     for rule in (ThresholdRule(-1, 0.2), selection.best_signal(ALL_BLOCKS).candidate):
-        played = trials.values(trials.play(actor_of(rule), starts)) - trials.values(trials.play(1, starts))
+        played = grid.values(grid.play(actor_of(rule), starts)) - grid.values(grid.play(1, starts))
         assert played.any() and selection.edges(rule, 2) == pytest.approx(played)
 
 

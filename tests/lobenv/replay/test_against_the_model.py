@@ -9,10 +9,10 @@ from vendor_files import events_of, simulated_stream
 
 import agents
 import exact
-from agents.backtest.episodes import Trials
+from agents.backtest.episodes import EpisodeGrid
 from lobenv.data import record
 from lobenv.policies.view import Player
-from lobenv.replay.recording import Recording
+from lobenv.replay.replayer import Replayer
 
 SECONDS = 200_000
 
@@ -23,13 +23,13 @@ def recorded(name):
 
 
 def assert_replay_agrees(config, events):
-    recording = Recording(config, events, markout=20, in_lots=True).under(pegged=True)
-    trials = Trials(recording, 2 * round(recording.room / (2e9 * config.task.horizon)))  # nearly independent
+    replayer = Replayer(config, events, markout=20, in_lots=True).with_rules(pegged=True)
+    grid = EpisodeGrid(replayer, 2 * round(replayer.room / (2e9 * config.task.horizon)))  # nearly independent
     for policy in (always(LIMIT), exact.solve(config)):
-        both = trials.play(Player(policy, config).actions).reshape(-1, 2)
+        both = grid.play(Player(policy, config).actions).reshape(-1, 2)
         played, model = both[np.arange(len(both)), np.arange(len(both)) % 2], exact.evaluate(config, policy)
         for sample, expected in (
-            (recording.returns(played), model.value),
+            (replayer.returns(played), model.value),
             (played["time"], model.execution_time),
             (played["limit_lots"] / config.task.quantity, model.limit_share),
         ):

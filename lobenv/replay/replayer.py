@@ -1,11 +1,11 @@
 """A replay, from events to scores.
 
 1. `lobenv.data.tape` puts the events on a grid of ticks, and `lobenv.data.gaps` cuts out time that shows no market.
-2. `Recording` finds where an episode can start, and begins it there.
+2. `Replayer` finds where an episode can start, and begins it there.
 3. `fills.step_episode` plays the tape from one decision to the next. `lobenv.replay.order` sends the limit order,
    lands it and keeps its place in the queue, and `fills` prices what is filled.
 4. `lobenv.replay.features` writes what the policy sees, with the signals of `history`.
-5. `Recording.returns` scores the ended episodes.
+5. `Replayer.returns` scores the ended episodes.
 
 `batch` and `env` offer this as Gymnasium envs, and `agents.backtest.episodes` plays it for means and intervals.
 """
@@ -50,7 +50,7 @@ _IMBALANCE_BINS = 21
 _SLOPE_STEP = 1e-3  # ticks
 
 
-class Recording:
+class Replayer:
     """Events, ready to be played.
 
     An episode can start wherever trading goes on unbroken for the horizon and the mark-out. There are `room` such
@@ -157,12 +157,12 @@ class Recording:
 
     def observe(self, episodes: Episodes, chosen: NDArray[np.int64] | None = None) -> NDArray[np.float32]:
         in_lots, chosen = self.stage.skips, np.arange(len(episodes)) if chosen is None else chosen
-        size = observation_size(self.config) if in_lots else features.FIRST_FORECAST + len(self.signals)
+        size = observation_size(self.config) if in_lots else features.FIRST_SIGNAL + len(self.signals)
         observations = np.empty((len(chosen), size), np.float32)
         _on_threads(_observe_each, len(chosen), episodes, chosen, observations, self.stage, self._codes)
         if not in_lots:
             self.history.write_sums(observations, episodes, chosen)
-            for column, name in enumerate(self.signals, features.FIRST_FORECAST):
+            for column, name in enumerate(self.signals, features.FIRST_SIGNAL):
                 now = episodes["start"][chosen] + episodes["elapsed"][chosen]
                 known = self.history.forecast(name, now - round(self.stage.params.latency * SECOND))
                 observations[:, column] = _direction(episodes)[chosen] * known

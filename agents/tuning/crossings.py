@@ -9,43 +9,42 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from agents.backtest.episodes import Array, Trials
+from agents.backtest.episodes import Array, EpisodeGrid
 from lobenv.model.rules import LIMIT, MARKET
 from lobenv.support.units import SECOND
 
 LOOK_AHEADS = (3, 10, 30)  # decisions
 
 
-class Paths:
+class CrossingTable:
     """The arrays have an entry for each decision, episode by episode and then in time order.
 
     Attributes:
         observations: As `LOBReplay-v1` gives them.
-        start: The index of the episode's start in the trials.
+        start: The index of the episode's start in the grid.
         crossing: The value for a lot of crossing now, less that of resting to the end.
         moves: `[decision, look-ahead]`: the later move of the mid, in ticks in a buyer's terms.
         join: For each start, the value of `join`.
     """
 
-    def __init__(self, trials: Trials) -> None:
-        recording, task, episodes = trials.recording, trials.config.task, trials.begin()
+    def __init__(self, grid: EpisodeGrid) -> None:
+        replayer, task, episodes = grid.replayer, grid.config.task, grid.begin()
         # A look ahead stays within the episode and its mark-out, and so within its block of time.
-        room = recording.span / SECOND
+        room = replayer.span / SECOND
         steps: list[tuple[Any, ...]] = []
         while len(running := np.flatnonzero(episodes["left"])):
-            now, seen = episodes.take(running), recording.observe(episodes, running)
+            now, seen = episodes.take(running), replayer.observe(episodes, running)
             later = [
-                recording.later_move(now, np.minimum(ahead * task.interval, room - now["time"]))
-                for ahead in LOOK_AHEADS
+                replayer.later_move(now, np.minimum(ahead * task.interval, room - now["time"])) for ahead in LOOK_AHEADS
             ]
-            recording.step(now, np.arange(len(now)), MARKET)
-            steps.append((running, seen, recording.returns(now), np.float32(np.transpose(later))))
-            recording.step(episodes, running, LIMIT)
+            replayer.step(now, np.arange(len(now)), MARKET)
+            steps.append((running, seen, replayer.returns(now), np.float32(np.transpose(later))))
+            replayer.step(episodes, running, LIMIT)
         episode, seen, crossed, moves = (np.concatenate(column) for column in zip(*steps, strict=True))
         order = np.argsort(episode, kind="stable")
         self._episode, self.observations, self.moves = episode[order], seen[order], moves[order]
-        self.start, self.join = self._episode // 2, trials.values(episodes)
-        self.crossing = (crossed[order] - recording.returns(episodes)[self._episode]) / task.quantity
+        self.start, self.join = self._episode // 2, grid.values(episodes)
+        self.crossing = (crossed[order] - replayer.returns(episodes)[self._episode]) / task.quantity
 
     def decisions(self, starts: NDArray[np.int64]) -> slice:
         """Those of a run of consecutive starts."""
