@@ -19,7 +19,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from agents.backtest.replay import Replay, replay
+from agents.backtest.replay import replay
+from agents.backtest.results import Replay
 from agents.comparison.compare import Comparison, compare
 from agents.comparison.sampled_regret import RegretEstimate, estimate_regret
 from agents.evaluation.baselines import baselines

@@ -47,7 +47,7 @@ class Schedule(Shown):
     def _parts(self) -> list[TextTable]:
         shown = np.unique(np.linspace(0, len(self.times) - 1, _ROWS_SHOWN).round().astype(int))
         mean, low, high = self.lots_left, self.quantile(0.1), self.quantile(0.9)
-        rows = [(f"{self.times[i]:g}", number(mean[i], 2), f"{low[i]} to {high[i]}") for i in shown]
+        rows = [(f"{self.times[i]:g}", number(float(mean[i]), 2), f"{low[i]} to {high[i]}") for i in shown]
         return [TextTable(("time (s)", "mean lots left", "10% to 90%"), rows, 0)]
 
 

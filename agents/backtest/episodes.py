@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from agents.trading.candidates import JOIN, Candidate
+from agents.trading.candidates import Candidate
 from agents.trading.formatting import Interval, describe_unplayed, warn
-from lobenv.model.rules import LIMIT
+from lobenv.model.rules import CANCEL, LIMIT, MARKET
 from lobenv.support.checks import whole_number
 from lobenv.support.errors import InputError
+from lobenv.support.memory import available_bytes
 from lobenv.support.units import SECOND
 
 if TYPE_CHECKING:
@@ -21,10 +22,11 @@ Array = NDArray[np.float64]
 #: From an observation for every episode, and the indices of those that need an action, to those actions.
 Actor = Callable[[NDArray[np.float32], NDArray[np.int64]], Any]
 
+_CONSTANT: dict[str, Actor | int] = {"join": LIMIT, "cross": MARKET, "wait": CANCEL}
 _MAX_EPISODES = 2_000_000
 _SPANS_IN_BLOCK = 2
 _FEW_BLOCKS = 10
-_MOST_QUEUES = 4
+_MOST_QUEUES, _MOST_VOLUME = 4, 0.2
 _FEWEST_TRADES, _LEAST_SIDE_SHARE = 20, 0.05
 _MOST_UNPLAYED = 0.2
 _MOST_UNSEEN = 0.1  # of the traded volume, beyond which the data does not settle the fills
@@ -37,30 +39,48 @@ class EpisodeGrid:
         times: The starts, in nanoseconds.
         block: How many starts make a block of the bootstrap.
         unplayed: By cause, the share of the time at which no episode starts.
-        fills_in_doubt: Whether much of the traded volume comes with no fall of a queue.
+        fills_in_doubt: Whether much of the traded volume comes with no decrease of a queue.
+        volume_share: The order's size over the volume that trades in one horizon, or None if nothing trades.
     """
 
-    def __init__(self, replayer: "Replayer", episodes: int | None = None, usual: int = 20_000) -> None:
-        self.replayer, self.config, tape = replayer, replayer.config, replayer.tape
-        starts = _start_count(episodes, replayer.room / SECOND / self.config.task.interval, usual)
+    def __init__(
+        self, replayer: "Replayer", episodes: int | None = None, usual: int = 20_000, bytes_an_episode: int = 0
+    ) -> None:
+        self.replayer, self.config, tape, task = replayer, replayer.config, replayer.tape, replayer.config.task
+        starts = _start_count(episodes, replayer.room / SECOND / task.interval, usual)
+        if episodes and 2 * starts * bytes_an_episode > (free := available_bytes()):
+            raise InputError(
+                f"episodes = {episodes:,} needs about {2 * starts * bytes_an_episode / 1e9:,.1f} GB, but "
+                f"{free / 1e9:,.1f} GB is free. About {free // bytes_an_episode // 100 * 100:,} episodes would fit."
+            )
+        volume = (tape.traded + tape.unseen)[:, ~tape.starts].sum() / tape.seconds.sum() * task.horizon
+        self.volume_share = float(task.quantity * self.config.market.lot_size / volume) if volume else None
         spacing = replayer.room / starts
         self.times = replayer.start_times(((np.arange(starts) + 0.5) * spacing).astype(np.int64))
         self.block, self.unplayed = math.ceil(_SPANS_IN_BLOCK * replayer.span / spacing), replayer.unplayed()
         self.fills_in_doubt = bool(tape.unseen.sum() > _MOST_UNSEEN * (tape.unseen.sum() + tape.traded.sum()))
-        self._warn_of_doubts()
+        self._warn_of_weak_data()
 
-    def _warn_of_doubts(self) -> None:
+    def _warn_of_weak_data(self) -> None:
         tape, blocks = self.replayer.tape, len(self.times) / self.block
         if blocks < _FEW_BLOCKS:
             warn(
                 f"The data holds only {blocks:.1f} blocks of independent episodes, so the intervals are rough. Give "
                 "more data, or shorten the horizon."
             )
-        size = self.config.task.quantity * self.config.market.lot_size
-        if (queues := size / np.median(tape.size[:, tape.rows_at(self.times)])) > _MOST_QUEUES:
+        task, lot_size = self.config.task, self.config.market.lot_size
+        usual_queue = np.median(tape.size[:, tape.rows_at(self.times)])
+        if (queues := task.largest_order * lot_size / usual_queue) > _MOST_QUEUES:
             warn(
-                f"The order is {queues:.0f} times the usual best queue. A replay knows no depth and no reaction to the "
-                "order, so its results are too good. Cut the order into slices, and give the size of one."
+                f"One order is {queues:.0f} times the usual best queue. A replay only estimates the depth behind that "
+                "queue, and knows no reaction to the order, so its results are too good. Work it in smaller parts, "
+                "with --clip (clip= in Python)."
+            )
+        if (task.is_clipped or queues > 1) and (self.volume_share or 0) > _MOST_VOLUME:
+            warn(
+                f"The order is {self.volume_share:.0%} of the volume that trades in its horizon. Other traders would "
+                "react to so much, and a replay's cannot, so its results are too good. Lengthen the horizon, or lower "
+                "the size."
             )
         sells, buys = np.count_nonzero(tape.traded + tape.unseen, axis=1)
         if min(sells, buys) < max(_FEWEST_TRADES, _LEAST_SIDE_SHARE * (sells + buys)):
@@ -71,18 +91,16 @@ class EpisodeGrid:
         if sum(self.unplayed.values()) > _MOST_UNPLAYED:
             warn(f"{describe_unplayed(self.unplayed)} The results hold for the rest alone, which may be calmer.")
 
-    def begin(self, starts: Any = slice(None)) -> NDArray[Any]:
+    def begin(self, starts: Any = slice(None), replayer: "Replayer | None" = None) -> NDArray[Any]:
         """The episodes of the chosen starts: a buyer's and a seller's in turn."""
         times = self.times[starts]
-        return self.replayer.begin(np.repeat(times, 2), np.tile([False, True], len(times)))
+        return (replayer or self.replayer).begin(np.repeat(times, 2), np.tile([False, True], len(times)))
 
     def play(self, actor: Actor | int, starts: Any = slice(None), replayer: "Replayer | None" = None) -> NDArray[Any]:
         """The ended episodes of an actor, or of one action taken throughout."""
-        replayer, episodes = replayer or self.replayer, self.begin(starts)
+        replayer = replayer or self.replayer
+        episodes = self.begin(starts, replayer)
         running = np.arange(len(episodes))
-        if replayer.stage.skips:  # a policy that knows one spread rests until it first sees that one
-            is_other = replayer.tape.spread[episodes["row"]] != self.config.market.spread
-            replayer.step(episodes, running[is_other], LIMIT)
         if not callable(actor):  # one episode after another stays in the cache, which is up to three times as fast
             replayer.step(episodes, running, actor, repeat=True)
             return episodes
@@ -132,4 +150,4 @@ def _start_count(episodes: int | None, intervals: float, usual: int) -> int:
 
 
 def actor_of(candidate: Candidate) -> Actor | int:
-    return LIMIT if candidate == JOIN else lambda observations, running: candidate.decide(observations[running])
+    return _CONSTANT.get(candidate.kind, lambda observations, running: candidate.decide(observations[running]))

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from lobenv.data import Events
 
 AGREEMENT_TOLERANCE = 0.02  # ticks per lot: with much data even a harmless error lies outside the interval
-_LABELS = {"join": "join", "optimal": "the optimum", "optimal_versus_join": "the optimum less join"}
+_LABELS = {"join": "join", "optimal": "the optimum", "optimal_versus_join": "the optimum versus join"}
 
 
 @dataclass(frozen=True)
@@ -60,9 +60,11 @@ class ModelCheck:
 
 def check_model(config: Config, events: "Events") -> ModelCheck:
     """Under the model's own rules: at its spread alone, and with an order that the exchange pegs to the bid."""
-    from lobenv.replay.replayer import Replayer  # Polars is slow to load
+    from lobenv.replay.replayer import ModelView, Replayer  # Polars is slow to load
 
-    grid, solution = EpisodeGrid(Replayer(config, events, in_lots=True).with_rules(pegged=True)), exact.solve(config)
+    view = ModelView(Replayer(config, events).with_rules(pegged=True))
+    view.check_model_suits()
+    grid, solution = EpisodeGrid(view), exact.solve(config)
     predicted = [
         value / config.task.quantity for value in (exact.evaluate(config, baselines()["join"]).value, solution.value)
     ]

@@ -1,155 +1,35 @@
 """Policies over recorded data, beside what a model predicts for them."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
 from typing import Any
 
+import numpy as np
+
 import exact
-from agents.backtest.episodes import EpisodeGrid
-from agents.backtest.policies import PreparedPolicy, prepare, prepared_baselines, read_for, warn_of_origin
-from agents.evaluation.scoring import named_contenders
-from agents.trading.formatting import (
-    Interval,
-    describe_terms,
-    describe_unplayed,
-    doubt_of_fills,
-    in_units,
-    plus_minus,
-    warn,
-    wrapped,
+from agents.backtest.episodes import Array, EpisodeGrid
+from agents.backtest.policies import (
+    PreparedPolicy,
+    prepare,
+    prepare_optimum,
+    prepared_baselines,
+    read_for,
+    warn_of_origin,
 )
-from agents.trading.tactic import config_and_data, tactic_at
+from agents.backtest.results import Replay, Replayed
+from agents.evaluation.scoring import named_contenders
+from agents.trading.formatting import describe_terms, doubt_of_fills, warn
+from agents.trading.storage import config_and_data, tactic_at
+from agents.trading.tactic import Tactic
+from lobenv.config.loading import load_config
 from lobenv.config.schema import Config
 from lobenv.policies.view import Policy
 from lobenv.support.checks import real_number, whole_number
 from lobenv.support.errors import InputError
 from lobenv.support.progress import Progress
-from lobenv.support.text import Shown, TextTable, number
 
-CAVEAT = "The recorded market does not react to the agent: its orders move no price and change no other trader's mind."
-_MEASURES = (
-    ("value", "value", 3),
-    ("shortfall", "shortfall", 3),
-    ("fill rate", "fill_rate", 2),
-    ("seconds", "execution_time", 1),
-)
+Columns = dict[str, Array]  # an entry for each episode
 
-
-@dataclass(frozen=True)
-class Replayed:
-    """One policy's means over the episodes. Prices are ticks per lot, fees included, and intervals are of 95%.
-
-    Attributes:
-        markout: The mid some seconds after the last fill, less the price paid.
-        markout_interval: An interval for it.
-        versus_join, versus_cross: Intervals for its difference to that of `join` and of `cross`, paired by episode.
-        value: The config's return, for each lot.
-        value_interval: An interval for it.
-        value_versus_join: An interval for its difference to that of `join`, paired by episode.
-        shortfall: The price paid, less the mid at the start.
-        fill_rate: The share of lots filled by limit order.
-        execution_time: Seconds until the last fill.
-        model_value, model_shortfall, model_fill_rate, model_execution_time: What the model predicts for those four,
-            or None where there is no model, or the policy has no exact value in it.
-        generous_value_interval, generous_value_versus_join: Those two intervals if every trade at the best price
-            counts, or None where the data settles the fills.
-    """
-
-    markout: float
-    markout_interval: Interval
-    versus_join: Interval
-    versus_cross: Interval
-    value: float
-    value_interval: Interval
-    value_versus_join: Interval
-    shortfall: float
-    fill_rate: float
-    execution_time: float
-    model_value: float | None = None
-    model_shortfall: float | None = None
-    model_fill_rate: float | None = None
-    model_execution_time: float | None = None
-    generous_value_interval: Interval | None = None
-    generous_value_versus_join: Interval | None = None
-
-
-@dataclass(frozen=True)
-class Replay(Shown):
-    """What `replay` found. Print it for its tables.
-
-    Attributes:
-        episodes: How many each policy played, half of them as a buyer and half as a seller.
-        blocks: How many blocks of the bootstrap the data holds: about the number of independent observations.
-        markout_seconds: How long after the last fill the mid is taken.
-        policies: The results by name. Each has the attributes `value`, `value_interval`, `value_versus_join`,
-            `markout`, `markout_interval`, `versus_join`, `versus_cross`, `shortfall`, `fill_rate` and
-            `execution_time`, and the model's predictions, such as `model_value`. Prices are ticks per lot, and an
-            interval is a pair `(low, high)` at 95%.
-        unplayed: By cause, the share of the time at which no episode could start.
-        units: What one tick per lot is in `currency` for the order and in `basis_points`. None under a utility.
-        terms: The order, the latency and the fees, in words.
-
-    Examples:
-        >>> from lobenv.data import record
-        >>> result = replay("price-taker", record("price-taker", 3000), episodes=200)
-        >>> low, high = result.policies["cross"].value_interval
-        >>> result.episodes, low <= result.policies["cross"].value <= high
-        (200, True)
-    """
-
-    episodes: int
-    blocks: float
-    markout_seconds: float
-    policies: Mapping[str, Replayed]
-    unplayed: Mapping[str, float] = field(default_factory=dict)
-    units: Mapping[str, float] | None = None
-    terms: str = ""
-
-    def to_dict(self) -> dict[str, Any]:
-        """The result in plain types, for JSON."""
-        return asdict(self)
-
-    def _summary(self) -> str:
-        return f"{', '.join(self.policies)} over {self.episodes:,} episodes"
-
-    def _parts(self) -> list[str | TextTable]:
-        results = self.policies.items()
-
-        def table(labels: tuple[str, ...], *keys: str) -> TextTable:
-            rows = [(name, *(plus_minus(getattr(result, key)) for key in keys)) for name, result in results]
-            return TextTable(("policy", *labels), rows)
-
-        parts: list[str | TextTable] = [
-            f"{self.terms} {self.episodes:,} episodes in {self.blocks:.0f} blocks. Ticks per lot, marked out "
-            f"{self.markout_seconds:g} s after the last fill, with 95% intervals.",
-            table(
-                ("value", "less join's", "mark-out", "less join's", "less cross's"),
-                *("value_interval", "value_versus_join", "markout_interval", "versus_join", "versus_cross"),
-            ),
-        ]
-        if self.units:
-            rows = [
-                (name, *in_units(result.value_interval, self.units), *in_units(result.value_versus_join, self.units))
-                for name, result in results
-            ]
-            header = ("policy", "currency for the order", "basis points", "less join's: currency", "basis points")
-            parts.append(TextTable(header, rows))
-        if any(result.generous_value_interval for _, result in results):
-            parts.append("This data cannot settle the fills, and those above are cautious. With generous ones:")
-            parts.append(table(("value", "less join's"), "generous_value_interval", "generous_value_versus_join"))
-        parts += [self._beside_the_model(), describe_unplayed(self.unplayed)]
-        return [*wrapped(parts), CAVEAT]
-
-    def _beside_the_model(self) -> TextTable:
-        has_model = any(result.model_value is not None for result in self.policies.values())
-        columns = []
-        for label, key, digits in _MEASURES:
-            columns += [(label, key, digits), *([("model", f"model_{key}", digits)] if has_model else [])]
-        rows = [
-            (name, *(number(getattr(result, key), digits) for _, key, digits in columns))
-            for name, result in self.policies.items()
-        ]
-        return TextTable(("policy", *(label for label, _, _ in columns)), rows)
+_BYTES_AN_EPISODE, _BYTES_A_ROW = 1200, 200
 
 
 def replay(
@@ -166,6 +46,7 @@ def replay(
 ) -> Replay:
     """Play your policies, `join`, `cross`, `wait`, `imbalance` and a model's `optimal` over the same recorded episodes.
 
+    With a clip, `twap` and `twap_join` play too.
     Call it as `replay(config, data)`, as `replay(tactic, data)` or as `replay(data, size=500, horizon=60)`. Starts are
     evenly spaced, and each is played as a buyer and as a seller, so that the day's drift cancels.
 
@@ -200,37 +81,67 @@ def replay(
     from lobenv.replay.replayer import Replayer
 
     given, data = config_and_data(config, events)
-    yours, seed = named_contenders(policies), whole_number("seed", 0 if seed is None else seed, 0)
-    late = None
+    named_contenders(policies)  # refuses a bad argument before the long read
+    yours, seed, late = dict(policies or {}), whole_number("seed", 0 if seed is None else seed, 0), None
     if tactic := tactic_at(given):
         given, markout = tactic.config, tactic.evidence["markout_seconds"] if markout is None else markout
         yours = {"tuned": tactic} | {f"{name} (yours)" if name == "tuned" else name: one for name, one in yours.items()}
-        # Fees are in currency here, and basis points are of the later prices.
-        fees = tactic.evidence.get("fees", {}) | {
-            key: str(task[key]) for key in terms.FEES if task.get(key) is not None
-        }
-        task |= {key: fee for key, fee in fees.items() if f"market.{key}" not in task}
-        if real_number("latency", task.get("latency") or 0, 0) >= given.task.interval:  # which no config allows
-            late = task.pop("latency")
+        task = terms.after_tactic(tactic.evidence.get("fees", {}), task)
+        if real_number("latency", task.get("latency") or 0, 0, given.task.horizon) >= given.task.interval:
+            late = task.pop("latency")  # which no config allows
     signals = task.pop("signals", None)
     events = read_for(yours.values(), lambda needed: terms.events_of(data, signals or needed or None))
     config = terms.config_on_data(given, events, task)
-    grid = EpisodeGrid(Replayer(config, events, markout).with_rules(late, pegged=bool(pegged)), episodes)
+    yours, replayer = named_contenders(yours, config), Replayer(config, events, markout)
+    needs = _BYTES_AN_EPISODE + _BYTES_A_ROW * (len(yours) + 7)
+    grid = EpisodeGrid(replayer.with_rules(late, pegged=bool(pegged)), episodes, bytes_an_episode=needs)
 
     in_lots = observes_lots(config, env)
-    prepared = {name: prepare(name, policy, grid.replayer, in_lots) for name, policy in yours.items()}
+    prepared = {name: prepare(name, policy, grid.replayer, events, in_lots) for name, policy in yours.items()}
     for name, policy in yours.items():
         warn_of_origin(name, policy, config, events)
     if solution := None if late else _solved(config):
         grid.replayer.check_model_suits()
-        prepared = {"optimal": prepare("optimal", solution, grid.replayer, True)} | prepared
+        prepared = {"optimal": prepare_optimum(solution, grid.replayer)} | prepared
     prepared |= {name: one for name, one in prepared_baselines(grid.replayer).items() if name not in prepared}
 
     with Progress("Replaying", len(prepared)) as progress:
-        results = _results(grid, prepared, seed, solution is not None, progress)
-    counts = 2 * len(grid.times), len(grid.times) / min(grid.block, len(grid.times) // 2)
-    units = terms.units_of(config, events)
-    return Replay(*counts, grid.replayer.markout, results, grid.unplayed, units, describe_terms(config, late))
+        played = {name: _play(grid, one, seed, progress) for name, one in prepared.items()}
+    results = {
+        name: _result(grid, name, played, _predictions(config, name, one.in_model) if solution else {})
+        for name, one in prepared.items()
+    }
+    in_doubt = {
+        name: (one.value_versus_join, one.generous_value_versus_join)
+        for name, one in results.items()
+        if one.generous_value_versus_join
+    }
+    for message in doubt_of_fills(in_doubt):
+        warn(message)
+    forecasts = {
+        name: one.forecast._asdict()
+        for name, one in yours.items()
+        if isinstance(one, Tactic) and one.forecast and not (late or pegged) and _has_terms_of(one, config, task)
+    }
+    return Replay(
+        2 * len(grid.times),
+        len(grid.times) / min(grid.block, len(grid.times) // 2),
+        replayer.markout,
+        results,
+        grid.unplayed,
+        terms.units_of(config, events),
+        describe_terms(config, late, terms.fees_in_currency(task, given is None), grid.volume_share),
+        grid.volume_share,
+        forecasts,
+        _table(grid, played),
+    )
+
+
+def _has_terms_of(tactic: Tactic, config: Config, keys: Mapping[str, Any]) -> bool:
+    """Only then is its forecast of this replay. A fee in basis points is the same at another price."""
+    fees = tactic.evidence.get("fees", {})
+    same_fees = {key: getattr(config.market, key) for key, fee in fees.items() if keys.get(key) == fee}
+    return load_config(tactic.config, **same_fees) == config
 
 
 def _solved(config: Config) -> exact.Solution | None:
@@ -241,40 +152,56 @@ def _solved(config: Config) -> exact.Solution | None:
         return None
 
 
-def _results(
-    grid: EpisodeGrid, prepared: Mapping[str, PreparedPolicy], seed: int, predicts: bool, progress: Progress
-) -> dict[str, Replayed]:
-    plays, generous, interval = {}, {}, grid.interval
-    for name, one in prepared.items():
-        plays[name] = grid.play(one.actor(seed), replayer=one.replayer)
-        if grid.fills_in_doubt:
-            played = grid.play(one.actor(seed), replayer=one.replayer.with_rules(generous=True))
-            generous[name] = grid.values(played)
-        progress.advance()
-    markouts = {name: grid.by_start(grid.replayer.marked_out(played)) for name, played in plays.items()}
-    values = {name: grid.values(played) for name, played in plays.items()}
-    results = {
-        name: Replayed(
-            markout=float(markouts[name].mean()),
-            markout_interval=interval(markouts[name]),
-            versus_join=interval(markouts[name] - markouts["join"]),
-            versus_cross=interval(markouts[name] - markouts["cross"]),
-            value=float(values[name].mean()),
-            value_interval=interval(values[name]),
-            value_versus_join=interval(values[name] - values["join"]),
-            shortfall=float(grid.by_start(played["cash"]).mean()),
-            fill_rate=float(grid.by_start(played["limit_lots"]).mean()),
-            execution_time=float(played["time"].mean()),
-            generous_value_interval=interval(generous[name]) if generous else None,
-            generous_value_versus_join=interval(generous[name] - generous["join"]) if generous else None,
-            **(_predictions(grid.config, name, prepared[name].in_model) if predicts else {}),
-        )
-        for name, played in plays.items()
+def _play(grid: EpisodeGrid, policy: PreparedPolicy, seed: int, progress: Progress) -> Columns:
+    replayer, lots = grid.replayer, grid.config.task.quantity
+    ended = grid.play(policy.actor(seed), replayer=policy.replayer)
+    columns = {
+        "value": replayer.returns(ended) / lots,
+        "shortfall": ended["cash"] / lots,
+        "markout": replayer.marked_out(ended) / lots,
+        "fill_rate": ended["limit_lots"] / lots,
+        "execution_time": ended["time"].copy(),
     }
-    both = {name: (results[name].value_versus_join, interval(generous[name] - generous["join"])) for name in generous}
-    for message in doubt_of_fills(both):
-        warn(message)
-    return results
+    if grid.fills_in_doubt:
+        ended = grid.play(policy.actor(seed), replayer=policy.replayer.with_rules(generous=True))
+        columns["generous"] = replayer.returns(ended) / lots
+    progress.advance()
+    return columns
+
+
+def _result(grid: EpisodeGrid, name: str, played: Mapping[str, Columns], predictions: dict[str, float]) -> Replayed:
+    def interval(column: str, less: str | None = None) -> Any:
+        if column not in played[name] or (less == "twap" and not grid.config.task.is_clipped):
+            return None
+        series = played[name][column] - (played[less][column] if less else 0)
+        return grid.interval(series.reshape(-1, 2).mean(axis=1))
+
+    means: dict[str, Any] = {key: float(column.mean()) for key, column in played[name].items() if key != "generous"}
+    return Replayed(
+        markout_interval=interval("markout"),
+        versus_join=interval("markout", "join"),
+        versus_cross=interval("markout", "cross"),
+        value_interval=interval("value"),
+        value_versus_join=interval("value", "join"),
+        value_versus_twap=interval("value", "twap"),
+        generous_value_interval=interval("generous"),
+        generous_value_versus_join=interval("generous", "join"),
+        **means | predictions,
+    )
+
+
+def _table(grid: EpisodeGrid, played: Mapping[str, Columns]) -> Any:
+    import polars as pl
+
+    starts = pl.DataFrame({"time": np.repeat(grid.times, 2), "side": ["buy", "sell"] * len(grid.times)})
+    return pl.concat(
+        starts.select(pl.lit(name, pl.String).alias("policy"), pl.all()).with_columns(
+            value=columns["value"],
+            value_versus_join=columns["value"] - played["join"]["value"],
+            **{key: columns[key] for key in ("shortfall", "markout", "fill_rate", "execution_time")},
+        )
+        for name, columns in played.items()
+    )
 
 
 def _predictions(config: Config, name: str, policy: Policy | None) -> dict[str, float]:

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from lobenv.config.loading import ConfigLike, load_config
-from lobenv.config.schema import Config
-from lobenv.model.observation import decode, grid_index_at, observation_space
-from lobenv.model.rules import CANCEL, LIMIT, MARKET, twap_is_due
+from lobenv.config.schema import Config, Task
+from lobenv.model.observation import State, decode, grid_index_at, observation_space
+from lobenv.model.rules import CANCEL, LIMIT, MARKET, PACE_ROUNDING, twap_lead
 from lobenv.policies.view import sample_actions
 from lobenv.support.compiling import uncompiled
 from lobenv.support.errors import InputError
@@ -46,6 +46,13 @@ class Baseline:
         return actions.reshape(np.shape(obs)[:-1])[()], None
 
 
+def twap_is_due(task: Task, state: State) -> Any:
+    """Whether an even pace will be a whole order ahead by the end of this interval."""
+    index = grid_index_at(task, state.time_left)
+    lead = uncompiled(twap_lead)(task.quantity, state.left, index, task.interval, task.horizon)
+    return lead >= np.minimum(task.largest_order, state.left) - PACE_ROUNDING
+
+
 class Twap:
     """Sends a clip at market whenever an even pace gets a whole clip ahead, and plays `otherwise` in between."""
 
@@ -59,9 +66,7 @@ class Twap:
     def predict(
         self, obs: ArrayLike, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[NDArray[np.int64], None]:
-        task, seen = self._config.task, decode(self._config, obs)
-        index = grid_index_at(task, seen.time_left)
-        is_due = uncompiled(twap_is_due)(task.quantity, seen.left, task.clip, index, task.interval, task.horizon)
+        is_due = twap_is_due(self._config.task, decode(self._config, obs))
         return np.where(is_due, MARKET, self.otherwise)[()], None
 
 
@@ -90,6 +95,6 @@ def baselines(seed: int | None = None, *, config: ConfigLike | None = None) -> d
     if isinstance(seed, str | PathLike | Mapping | Config):
         raise InputError("The first argument of baselines is a seed. Give a config by name: baselines(config=...).")
     found: dict[str, Any] = {name: Baseline(name, seed) for name in _PROBABILITIES}
-    if config is not None and (config := load_config(config)).task.is_clipped:
-        found |= {name: Twap(name, config) for name in TWAPS}
+    if config is not None and (loaded := load_config(config)).task.is_clipped:
+        found |= {name: Twap(name, loaded) for name in TWAPS}
     return found

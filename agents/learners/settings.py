@@ -16,6 +16,7 @@ from agents.tracks.tracks import TRACKS, Track, find_track, track
 from lobenv.config.loading import config_to_dict, did_you_mean, load_config
 from lobenv.config.rewards import marked_by_default
 from lobenv.config.schema import ORDER_KINDS, Config
+from lobenv.replay.signals import with_signal_scales
 from lobenv.simulator.base import EpisodeBatch
 from lobenv.simulator.batch import Batch
 from lobenv.support.checks import real_number, whole_number
@@ -47,6 +48,7 @@ _SHARES = {
     "exploration_final_eps",
 }
 _LONG_EPISODE = 30  # decisions; a task with fewer gets that share of the tuned steps
+_CLIPPED_FACTOR = 2  # of the steps: a large order has many more states
 _MAX_COUNT, _MAX_LAYERS, _MAX_WIDTH = 10**12, 16, 8192
 
 
@@ -71,7 +73,7 @@ class Run:
     Attributes:
         config: With the reward that the learner is paid. It states its `reward`, unless the run is of version 0.1.
         data: What is replayed in place of the simulated market, if anything.
-        earlier: The run that the same request meant in version 0.1, if it could be made there.
+        earlier: The run that the same request meant in an earlier version, if that differs.
         track: The track whose episodes are played, if any.
     """
 
@@ -177,6 +179,9 @@ def plan_run(
     data = open_training_data(config, *on_data)
     if algo == "q_learning" and data and not data.in_lots:
         raise InputError("q_learning's table cannot hold the true sizes that LOBReplay-v1 shows. Use ppo, a2c or dqn.")
+    if data and data.record.get("signals") and not task.signal_scales:  # version 0.3 kept none
+        earlier, config = Run(config, algo, seed, settings, data), with_signal_scales(config, on_data.data.signals)
+        data = open_training_data(config, *on_data)
     return Run(config, algo, seed, settings, data, earlier)
 
 
@@ -200,7 +205,8 @@ def stored_run(config: Config, stored: Mapping[str, Any]) -> Run:
 
 
 def _fitted(tuned: dict[str, Any], config: Config, given: Mapping[str, Any]) -> dict[str, Any]:
-    steps = given.get("steps") or tuned["steps"] * min(_decisions(config), _LONG_EPISODE) // _LONG_EPISODE
+    usual = tuned["steps"] * min(_decisions(config), _LONG_EPISODE) // _LONG_EPISODE
+    steps = given.get("steps") or usual * (_CLIPPED_FACTOR if config.task.is_clipped else 1)
     # Fewer steps want more updates of each step, or a short run would end after a handful.
     share = min(1.0, steps / tuned["steps"])
     shrink = 2 ** round(-math.log2(share) / 2)

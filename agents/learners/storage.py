@@ -16,7 +16,8 @@ from numpy.typing import NDArray
 
 from agents.learners.settings import Run, stored_run
 from agents.tracks.tracks import Track, track_or_config
-from agents.trading.tactic import TACTIC_FILE, Tactic, holds_tactic, load_tactic
+from agents.trading.storage import AGENT_FILE, AGENT_VERSION, holds_tactic, load_tactic
+from agents.trading.tactic import TACTIC_FILE, Tactic
 from lobenv.config.loading import ConfigLike, config_from_stored
 from lobenv.config.schema import Config
 from lobenv.policies.view import check_fit
@@ -24,8 +25,7 @@ from lobenv.support.archive import load_archive, reporting_damage, save_archive
 from lobenv.support.errors import InputError, ModelWarning
 from lobenv.support.files import PathLike
 
-AGENT_VERSION = 1
-AGENT_FILE, CHECKPOINT_FILE = "agent.npz", "checkpoint.npz"
+CHECKPOINT_FILE = "checkpoint.npz"
 _CURVE_KEYS = ("steps", "regret", "gap_closed", "sampled_regret", "sampled_gap_closed")
 Arrays = Mapping[str, NDArray[Any]]
 
@@ -97,7 +97,7 @@ def read_learner(path: Path, utility: Any = None, resuming: Run | None = None) -
     with reporting_damage(path, "agent"):
         config = config_from_stored(header["config"], path, utility)
         run = stored_run(config, header)
-        run = replace(run, data=resuming.data) if resuming else run
+        run = replace(run, data=resuming.as_begun([header]).data) if resuming else run
         learner, weights = learner_class(run.algo)(run), section("weights/")
         if not all(np.isfinite(array).all() for array in weights.values()):
             raise ValueError("its weights are not finite")

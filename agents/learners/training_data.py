@@ -41,7 +41,7 @@ def open_training_data(config: Config, data: Any, markout: float | None, env: st
                 raise InputError(f"{name} = {value!r} is for recorded data. Give the data as well, or leave it out.")
         return None
     from lobenv.replay.env import open_replayer  # Polars is slow to load
-    from lobenv.replay.provenance import provenance
+    from lobenv.replay.provenance import feed_facts, provenance
     from lobenv.replay.terms import events_of
 
     events, digest = events_of(data), hashlib.sha256()
@@ -49,8 +49,8 @@ def open_training_data(config: Config, data: Any, markout: float | None, env: st
     for name in ("time", "segment", "bid", "ask", "bid_size", "ask_size", "bid_traded", "ask_traded"):
         digest.update(events.table[name].to_numpy().tobytes())
     record = provenance(events) | {"markout": float(replayer.markout)}
-    if not replayer.stage.skips:
-        record["signals"] = list(events.signals)
+    if not replayer.decision_spread:
+        record |= {"signals": list(events.signals), **feed_facts(events, config)}
         for table in events.signals.values():
             digest.update(table.to_numpy().tobytes())
     return TrainingData(record | {"sha256": digest.hexdigest()}, replayer)

@@ -21,11 +21,28 @@ def plus_minus(interval: Interval, digits: int = 3, unit: float = 1.0) -> str:
     return f"{number(middle(interval) * unit, digits)} ± {number((high - low) / 2 * unit, digits)}"
 
 
+def _digits(unit: float) -> int:
+    """Enough to show a thousandth of a tick or so."""
+    return max(3 - math.floor(math.log10(unit) + 0.5), 2)
+
+
 def in_units(interval: Interval, units: Mapping[str, float] | None) -> list[str]:
-    """An interval in currency for the order and in basis points, each to a thousandth of a tick or so."""
-    return [
-        plus_minus(interval, max(3 - math.floor(math.log10(unit) + 0.5), 2), unit) for unit in (units or {}).values()
-    ]
+    """An interval in currency for the order and in basis points, if its ticks are a sum of money."""
+    return [plus_minus(interval, _digits(unit), unit) for unit in (units or {}).values()]
+
+
+def unit_names(utility: object, units: Mapping[str, float] | None) -> list[str]:
+    """The headings for `in_units`, and then for the interval itself."""
+    own = "ticks a share" if utility == "identity" else "utility a lot"
+    return ["currency an order", "basis points", own] if units else [own]
+
+
+def amount(ticks: float, units: Mapping[str, float] | None) -> str:
+    """A saving, for a sentence."""
+    if not units:
+        return f"{number(ticks, 3)} a lot"
+    currency, points = (number(ticks * units[key], _digits(units[key])) for key in ("currency", "basis_points"))
+    return f"{currency} an order ({points} basis points)"
 
 
 def verdict_of(interval: Interval) -> str:
@@ -50,14 +67,23 @@ def describe_unplayed(unplayed: Mapping[str, float]) -> str:
     return f"{sum(unplayed.values()):.2%} of the time is left out: {causes}."
 
 
-def describe_terms(config: Config, latency: float | None = None) -> str:
+def describe_terms(
+    config: Config, latency: float | None = None, fees: Mapping[str, str] | None = None, share: float | None = None
+) -> str:
+    """`fees` are as the user gave them, and `share` is the order's of the traded volume."""
     market, task = config.market, config.task
-    maker, taker = (f"{fee * market.tick_size:.4g} ({fee:.3g} tick)" for fee in (market.maker_fee, market.taker_fee))
-    fees = f"Fees per share are {maker} on limit fills and {taker} on market orders."
+
+    def fee(key: str) -> str:
+        ticks, given = getattr(market, key), (fees or {}).get(key, "")
+        return f"{given if 'b' in given.lower() else format(ticks * market.tick_size, '.4g')} ({ticks:.3g} tick)"
+
+    paid = f"Fees per share are {fee('maker_fee')} on limit fills and {fee('taker_fee')} on market orders."
+    clips = f" in clips of {task.largest_order * market.lot_size:,.10g}" if task.is_clipped else ""
+    volume = f" It is {share:.1%} of the volume that trades in that time." if share else ""
     return (
-        f"The order is {task.quantity * market.lot_size:,.10g} shares within {task.horizon:g} s, with a tick of "
-        f"{market.tick_size:g} and a latency of {latency or task.latency:g} s. "
-        f"{fees if market.maker_fee or market.taker_fee else 'There are no fees.'}"
+        f"The order is {task.quantity * market.lot_size:,.10g} shares{clips} within {task.horizon:g} s, with a tick of "
+        f"{market.tick_size:g} and a latency of {latency or task.latency:g} s.{volume} "
+        f"{paid if market.maker_fee or market.taker_fee else 'There are no fees.'}"
     )
 
 

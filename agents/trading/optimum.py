@@ -2,9 +2,10 @@
 
 import math
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +18,7 @@ from lobenv.config.loading import load_config
 from lobenv.config.schema import Config
 from lobenv.model.observation import AHEAD, GAIN, LEFT, OPPOSITE_LOTS, OWN_LOTS, RESTING, TIME_LEFT, State, size_codes
 from lobenv.model.outcomes import make_books
-from lobenv.model.rules import LIMIT, limit_edge
+from lobenv.model.rules import LIMIT, MARKET, limit_edge
 from lobenv.replay.features import Observations, only_at_spread
 from lobenv.support.compiling import compiled, uncompiled
 from lobenv.support.errors import InputError, ModelWarning
@@ -41,6 +42,10 @@ class GuardedOptimum:
     margin: float
     space: StateSpace
     table: NDArray[np.uint8]  # [grid time, state]
+    kind: ClassVar[str] = "model"
+    signals: ClassVar[tuple[str, ...]] = ()
+    rests_until_it_crosses: ClassVar[bool] = False
+    reads_lots: ClassVar[bool] = True
 
     @cached_property
     def _lookup(self) -> "_Lookup":
@@ -59,8 +64,19 @@ class GuardedOptimum:
     def decide_in_lots(self, observations: Observations) -> Any:
         return _look_up(observations, *self._lookup)
 
-    def actions(self, state: State) -> Any:
+    def actions(self, state: State, config: Config) -> Any:
         return self.table[self.space.interval_at(state.time_left), self.space.locate(state)].astype(np.int64)
+
+    def arrays(self) -> Mapping[str, NDArray[Any]]:
+        return {"table": self.table.reshape(-1, *self.space.shape)}
+
+    @classmethod
+    def from_stored(cls, header: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]], config: Config) -> Self:
+        table = arrays["table"]
+        space = StateSpace(config, table.shape[1] // 2 * config.task.tracks_gain)
+        if table.shape != (config.task.grid_size, *space.shape) or table.dtype != np.uint8 or table.max() > MARKET:
+            raise ValueError(f"its table of shape {table.shape} does not fit its config")
+        return cls(float(header["margin"]), space, table.reshape(len(table), -1))
 
     def __str__(self) -> str:
         guard = f" where it beats resting by over {self.margin:g} ticks per lot, and otherwise rest"
@@ -144,5 +160,6 @@ def with_model(config: Config, events: "Events") -> Config:
     if (cap := max(math.ceil(orders_in_long_queue * quantity), USUAL_CAP)) > _LARGEST_CAP:
         raise InputError(f"A queue often holds {cap} orders of this size, and a model of over {_LARGEST_CAP} is slow.")
     units = {"quantity": quantity, "lot_size": size / quantity, "impact": config.market.impact / quantity}
+    units["inventory_cost"] = config.task.inventory_cost / quantity
     model = refitted(load_config(config, **units, max_queue=cap, spread=int(by_spread.argmax())), events)
     return load_config(model, decisions=config.task.decisions)

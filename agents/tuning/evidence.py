@@ -8,16 +8,18 @@ from numpy.typing import NDArray
 
 from agents.backtest.episodes import Array, EpisodeGrid
 from agents.trading.candidates import JOIN, Candidate, signal_columns
-from agents.trading.formatting import doubt_of_fills, middle, plus_minus
+from agents.trading.formatting import Interval, doubt_of_fills, middle, plus_minus
 from agents.tuning.selection import ALL_BLOCKS, Selection, without
 from lobenv.model.rules import ACTION_NAMES
-from lobenv.replay.features import FIRST_SIGNAL, TRUE_IMBALANCE
+from lobenv.replay.features import TRUE_IMBALANCE
+from lobenv.support.units import SECOND
 
 if TYPE_CHECKING:
     from lobenv.replay.replayer import Replayer
 
 _LATENCIES = (0.0, 0.01, 0.05, 0.2, 1.0, 5.0, 20.0, 100.0)  # seconds
 _DISAGREEMENT = 1.5  # times the margin of a 95% interval: about three standard errors
+_FEWEST_VALUES, _MOST_VALUES = 50, 50_000
 _TOO_GOOD = 0.4  # of the variance of the mid's move
 
 
@@ -29,11 +31,16 @@ class Validated:
         warnings: What the findings so far give reason to doubt.
     """
 
-    def __init__(self, selection: Selection, choices: Sequence[Candidate]) -> None:
+    def __init__(self, selection: Selection, choices: Sequence[Candidate], noise: float) -> None:
+        """`noise` is what the forecast takes off the edge. Every other edge loses the same share, so that all agree."""
         self._selection, self._choices, self._grid = selection, choices, selection.grid
         self._played = self._play(choices, self._grid.replayer)
         self.edges = self._grid.values(self._played) - selection.join
+        self._share_of_noise = noise / self.edges.mean() if noise else 0.0
         self.warnings: list[str] = []
+
+    def _expected(self, edges: Array) -> Interval:
+        return shifted(self._grid.interval(edges), -self._share_of_noise * max(float(edges.mean()), 0.0))
 
     def _play(self, choices: Sequence[Candidate], replayer: "Replayer") -> NDArray[Any]:
         pairs = zip(choices, self._selection.starts, strict=True)
@@ -61,8 +68,8 @@ class Validated:
     def with_generous_fills(self) -> list[float] | None:
         if not self._grid.fills_in_doubt:
             return None
-        cautious = self._grid.interval(self.edges)
-        generous = self._grid.interval(self._edges_under(self._grid.replayer.with_rules(generous=True)))
+        cautious = self._expected(self.edges)
+        generous = self._expected(self._edges_under(self._grid.replayer.with_rules(generous=True)))
         self.warnings += doubt_of_fills({"the tactic": (cautious, generous)})
         return list(generous)
 
@@ -73,7 +80,7 @@ class Validated:
             edges = (
                 self.edges if latency == task.latency else self._edges_under(self._grid.replayer.with_rules(latency))
             )
-            points.append({"seconds": latency, "versus_join": list(self._grid.interval(edges))})
+            points.append({"seconds": latency, "versus_join": list(self._expected(edges))})
             if latency > task.latency and edges.mean() <= 0:
                 return points, float(np.interp(0, (edges.mean(), before[0]), (latency, before[1])))
             before = edges.mean(), latency
@@ -88,19 +95,41 @@ class Validated:
             return None
         return market.taker_fee - market.maker_fee + edge / float(more_crossed)
 
-    def by_signal(self, with_all: Array) -> list[dict[str, Any]]:
-        """What each signal adds to the signal rule's edge on unseen blocks, which is `with_all` of them."""
-        selection, groups, added = self._selection, signal_columns(self._grid.replayer.signals), []
-        for name, group in groups:
+    def by_signal(self, signal_rules: Sequence[Candidate] | None) -> list[dict[str, Any]]:
+        """What each signal adds to the signal rule's edge on unseen blocks, where that rule is a candidate."""
+        selection, replayer, added = self._selection, self._grid.replayer, []
+        for name, group in signal_columns(replayer.signals) if signal_rules else ():
             rules = [selection.best_signal(without(ALL_BLOCKS, block), group).candidate for block in ALL_BLOCKS]
-            edges = np.concatenate([selection.edges(rule, block) for block, rule in enumerate(rules)])
-            added.append({"name": name, "adds": list(self._grid.interval(with_all - edges))})
-            if group[0] >= FIRST_SIGNAL and (share := self._grid.replayer.history.foretold_by(name)) > _TOO_GOOD:
+            adds = selection.unseen_edges(signal_rules or rules) - selection.unseen_edges(rules)
+            added.append({"name": name, "adds": list(self._grid.interval(adds))})
+        for name in replayer.signals:
+            if (share := _foretold_by(replayer, name)) > _TOO_GOOD:
                 self.warnings.append(
                     f"The signal {name!r} foretells {share:.0%} of the variance of the price's next move. That is too "
                     "good unless it has seen the future: check that each value bears the time at which it was known."
                 )
         return added
+
+
+def shifted(interval: Interval, by: float) -> Interval:
+    return interval[0] + by, interval[1] + by
+
+
+def _foretold_by(replayer: "Replayer", name: str) -> float:
+    """The largest share of the variance of the mid's move, to the next row or later, that a signal explains."""
+    tape, task, (stamps, values) = replayer.tape, replayer.config.task, replayer.history.series[name]
+    chosen = np.flatnonzero((stamps >= tape.time[0]) & (stamps < tape.time[-1]))
+    chosen = chosen[:: len(chosen) // _MOST_VALUES + 1]
+    times, values = stamps[chosen], values[1:][chosen]
+    if len(times) < _FEWEST_VALUES:
+        return 0.0
+    rows, spans = tape.rows_at(times), np.geomspace(task.interval / 4, 4 * task.horizon, 12) * SECOND
+    later = [rows + 1, *(tape.rows_at(times + round(span)) for span in spans)]
+    last = np.flatnonzero(np.append(tape.starts[1:], True))
+    last = last[np.searchsorted(last, rows)]  # a jump across a break would drown all other moves
+    moves = [tape.mid(np.minimum(then, last)) - tape.mid(rows) for then in later]
+    with np.errstate(invalid="ignore", divide="ignore"):  # a signal or a price may never change
+        return float(np.nan_to_num(np.asarray(np.corrcoef([values, *moves]))[0, 1:] ** 2).max())
 
 
 def behaviour(grid: EpisodeGrid, choice: Candidate) -> dict[str, Any]:
@@ -118,6 +147,6 @@ def behaviour(grid: EpisodeGrid, choice: Candidate) -> dict[str, Any]:
         for action, name in enumerate(ACTION_NAMES)
         if (taken := actions == action).any()
     }
-    crossed, at_deadline = 1 - played["limit_lots"] / task.quantity, played["time"] > task.horizon - 1e-9
-    lots = {"limit": 1 - crossed, "market": crossed * ~at_deadline, "deadline": crossed * at_deadline}
+    limit, deadline = (played[key] / task.quantity for key in ("limit_lots", "deadline_lots"))
+    lots = {"limit": limit, "market": 1 - limit - deadline, "deadline": deadline}
     return {"decisions": decisions, "lots": {name: max(float(share.mean()), 0.0) for name, share in lots.items()}}

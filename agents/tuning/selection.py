@@ -7,6 +7,7 @@ has a larger error, so that leans toward `join`, whose edge and error are 0.
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 
 from agents.backtest.episodes import Array, EpisodeGrid, actor_of
 from agents.trading.candidates import (
+    BASELINES,
     JOIN,
     Candidate,
     SignalRule,
@@ -24,7 +26,7 @@ from agents.trading.candidates import (
 from agents.trading.optimum import GuardedOptimum, guarded_optima, refitted
 from agents.tuning.crossings import CrossingTable
 from agents.tuning.regression import Moments
-from lobenv.model.rules import MARKET
+from lobenv.model.rules import LIMIT, MARKET
 from lobenv.support.errors import InputError
 from lobenv.support.units import SECOND
 
@@ -46,6 +48,9 @@ _TIE = 1e-9
 class Scored(NamedTuple):
     candidate: Candidate
     score: float
+
+
+_JOINING = Scored(JOIN, 0.0)
 
 
 def score(edges: Array) -> float:
@@ -72,7 +77,7 @@ class Selection:
 
     def __init__(self, grid: EpisodeGrid, events: "Events") -> None:
         self.grid, self._events, span = grid, events, grid.replayer.span
-        self._edges = grid.times[len(grid.times) * np.arange(1, BLOCKS) // BLOCKS]
+        self._boundaries = grid.times[len(grid.times) * np.arange(1, BLOCKS) // BLOCKS]
         first, last = (self._block_at(grid.times + lag) for lag in (0, span))
         self.starts = [np.flatnonzero((first == block) & (last == block)) for block in ALL_BLOCKS]
         if min(map(len, self.starts)) < max(2, _LEAST_SHARE_KEPT * len(first) / BLOCKS):
@@ -81,47 +86,80 @@ class Selection:
                 f"{span / SECOND:g} seconds with its mark-out. Give more data or more episodes, or shorten the "
                 "horizon or the markout."
             )
-        self._crossings = CrossingTable(grid)
-        self.moments, self.join = (
-            Moments(self._crossings, self.starts),
-            self._crossings.join[np.concatenate(self.starts)],
-        )
-        rules = [ThresholdRule(-1.0, threshold, grid.config.market.spread) for threshold in _THRESHOLDS]
-        self._rule_edges = {rule: [self.edges(rule, block) for block in ALL_BLOCKS] for rule in (JOIN, *rules)}
+        self._known: dict[tuple[Candidate, int], Array] = {}
+        self._crossings = None if grid.config.task.is_clipped else CrossingTable(grid)
+        self._join = self._crossings.join if self._crossings else grid.values(grid.play(LIMIT))
+        self.join = self._join[np.concatenate(self.starts)]
+
+    @cached_property
+    def _moments(self) -> Moments:
+        assert self._crossings
+        return Moments(self._crossings, self.starts)
+
+    def spans(self, blocks: Iterable[int]) -> list[tuple[int, int]]:
+        """The times at which each block opens and closes."""
+        time = self.grid.replayer.tape.time
+        boundaries = [int(time[0]), *self._boundaries.tolist(), int(time[-1])]
+        return [(boundaries[block], boundaries[block + 1]) for block in blocks]
 
     def _block_at(self, times: NDArray[np.int64]) -> NDArray[np.int64]:
-        return np.searchsorted(self._edges, times, "right")
+        return np.searchsorted(self._boundaries, times, "right")
 
     def play(self, candidate: Candidate, starts: NDArray[np.int64], replayer: "Replayer | None" = None) -> NDArray[Any]:
         replayer = replayer or self.grid.replayer
         if isinstance(candidate, GuardedOptimum):  # the same actions, with far less to observe
-            lookup = candidate.decide_in_lots
-            return self.grid.play(lambda seen, running: lookup(seen[running]), starts, replayer.with_rules(skips=True))
+            from lobenv.replay.replayer import ModelView  # Polars is slow to load
+
+            lookup, view = candidate.decide_in_lots, ModelView(replayer, first_action=LIMIT)
+            return self.grid.play(lambda seen, running: lookup(seen[running]), starts, view)
         return self.grid.play(actor_of(candidate), starts, replayer)
 
     def edges(self, candidate: Candidate, block: int) -> Array:
         """The value less `join`'s, at each start of a block."""
-        starts, crossings = self.starts[block], self._crossings
-        if isinstance(candidate, GuardedOptimum):
-            return self.grid.values(self.play(candidate, starts)) - crossings.join[starts]
-        return crossings.edges(starts, candidate.decide(crossings.observations[crossings.decisions(starts)]) == MARKET)
+        if (candidate, block) not in self._known:
+            starts, table = self.starts[block], self._crossings
+            if table and candidate.rests_until_it_crosses:
+                edges = table.edges(starts, candidate.decide(table.observations[table.decisions(starts)]) == MARKET)
+            else:
+                edges = self.grid.values(self.play(candidate, starts)) - self._join[starts]
+            self._known[candidate, block] = edges
+        return self._known[candidate, block]
 
-    def best_rule(self, blocks: Blocks) -> Scored:
-        return best(
-            Scored(rule, score(np.concatenate([edges[block] for block in blocks])))
-            for rule, edges in self._rule_edges.items()
-        )
+    def unseen_edges(self, choices: Sequence[Candidate]) -> Array:
+        """Each block's edges, for the candidate that was chosen without it."""
+        return np.concatenate([self.edges(choices[block], block) for block in ALL_BLOCKS])
+
+    def _best_of(self, candidates: Iterable[Candidate], blocks: Blocks, rival: Scored) -> Scored:
+        def scored(candidate: Candidate) -> Scored:
+            leads = [self.edges(candidate, block) - self.edges(rival.candidate, block) for block in blocks]
+            return Scored(candidate, rival.score + score(np.concatenate(leads)))
+
+        return best(map(scored, candidates))
+
+    def best_baseline(self, blocks: Blocks) -> Scored:
+        return self._best_of(BASELINES.values(), blocks, _JOINING)
+
+    def best_rule(self, blocks: Blocks, rival: Scored = _JOINING) -> Scored:
+        """With a clip, each threshold is also tried on top of `twap_join`."""
+        config = self.grid.config
+        rules = [
+            ThresholdRule(-1.0, threshold, config.market.spread, keeps_pace=keeps_pace)
+            for keeps_pace in (False, True)[: 1 + config.task.is_clipped]
+            for threshold in _THRESHOLDS
+        ]
+        return self._best_of([JOIN, *rules], blocks, rival)
 
     def best_signal(self, blocks: Blocks, left_out: Sequence[int] = ()) -> Scored:
         """Its many weights would flatter it, so each block scores it with the weights from the others."""
         signals, crossings = self.grid.replayer.signals, self._crossings
+        assert crossings
         columns = [column for _, group in signal_columns(signals) for column in group if column not in left_out]
         parts = []
         for block in blocks:
-            starts, (weights, deviation) = self.starts[block], self.moments.fit(without(blocks, block), columns)
+            starts, (weights, deviation) = self.starts[block], self._moments.fit(without(blocks, block), columns)
             gains = expected_gains(crossings.observations[crossings.decisions(starts)], weights)
             parts.append([crossings.edges(starts, gains > margin * deviation) for margin in _SIGNAL_MARGINS])
-        weights, deviation = self.moments.fit(blocks, columns)
+        weights, deviation = self._moments.fit(blocks, columns)
         return best(
             Scored(SignalRule(weights, margin * deviation, signals), score(edges))
             for margin, edges in zip(_SIGNAL_MARGINS, np.hstack(parts), strict=True)
@@ -135,6 +173,6 @@ class Selection:
         table = table.with_columns(table["segment"] + block.astype(np.int32)).filter(np.isin(block, blocks))
         starts = np.concatenate([self.starts[block] for block in blocks])
         return [
-            Scored(model, score(self.grid.values(self.play(model, starts)) - self._crossings.join[starts]))
+            Scored(model, score(self.grid.values(self.play(model, starts)) - self._join[starts]))
             for model in guarded_optima(refitted(self.grid.config, replace(self._events, table=table)))
         ]

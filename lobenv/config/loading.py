@@ -1,6 +1,7 @@
 """Configs from presets, TOML files and dicts, and back."""
 
 import difflib
+import json
 import os
 import reprlib
 import tomllib
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel, ValidationError
 
-from lobenv.config.schema import CONFIG_VERSION, Config, Market, Regeneration, Start, Task
+from lobenv.config.schema import CONFIG_VERSION, Config, Market, Regeneration, SignalScale, Start, Task
 from lobenv.support.checks import as_written
 from lobenv.support.errors import InputError, UnknownKeywordError
 from lobenv.support.files import PathLike, read_text, write_text
@@ -22,9 +23,15 @@ ConfigLike = Config | PathLike | Mapping[str, Any]
 _MAX_FILE_BYTES = 16 * 2**20
 _MAX_NESTING = 8
 # Stored only where they differ from their defaults, so that every release reads a config that does not use them.
-_LATER_KEYS = ("footprint", "latency", "reward", "missing_lots", "inventory_cost")
+_LATER_KEYS = ("footprint", "latency", "reward", "missing_lots", "inventory_cost", "signal_scales")
 _MAX_PROBLEMS_SHOWN = 5
-_SECTIONS: dict[str, type[BaseModel]] = {"market": Market, "task": Task, "regeneration": Regeneration, "start": Start}
+_SECTIONS: dict[str, type[BaseModel]] = {
+    "market": Market,
+    "task": Task,
+    "regeneration": Regeneration,
+    "start": Start,
+    "signal_scales": SignalScale,
+}
 _TYPE_WORDS = {
     "tuple_type": "Use a list",
     "model_type": "Use a table of keys",
@@ -254,10 +261,10 @@ def _toml(value: Any, outermost: bool = False) -> str:
     """One table row to a line: TOML libraries give every number a line of its own."""
     if isinstance(value, dict):
         return "{ " + ", ".join(f"{key} = {_toml(entry)}" for key, entry in value.items()) + " }"
-    if isinstance(value, list) and outermost and isinstance(value[0], list | dict):
+    if isinstance(value, list) and outermost and value and isinstance(value[0], list | dict):
         return "[\n" + "".join(f"  {_toml(entry)},\n" for entry in value) + "]"
     if isinstance(value, list):
         return "[" + ", ".join(map(_toml, value)) + "]"
     if isinstance(value, bool):
         return str(value).lower()
-    return f'"{value}"' if isinstance(value, str) else repr(value)
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, str) else repr(value)

@@ -280,6 +280,17 @@ def _start(value: Any) -> Any:
     )
 
 
+class SignalScale(_Section):
+    """A policy sees a value of this signal as `asinh((value - centre) / spread)`."""
+
+    name: str
+    """The signal's column."""
+    centre: Annotated[float, Field(ge=-1e100, le=1e100)]
+    """Its usual value."""
+    spread: Annotated[float, Field(gt=0, le=1e100)]
+    """Its standard deviation."""
+
+
 class Task(_Section):
     """The `[task]` section: what to trade, by when, and how it is scored.
 
@@ -318,6 +329,8 @@ class Task(_Section):
     """'terminal' pays the gain on the last step, and 'marked' pays it as prices move. The return is the same."""
     start: Annotated[Literal["stationary"] | Start, PlainValidator(_start)] = "stationary"
     """'stationary' for a book drawn at random, or a table of `own`, `opposite` and perhaps `ahead`."""
+    signal_scales: tuple[SignalScale, ...] = ()
+    """How a replay and a `Trader` scale each of your signals: its `name`, `centre` and `spread`. `tune` sets them."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -12,12 +12,11 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from lobenv.data.calibration.fit import Calibration, calibrate
-from lobenv.data.reading.event_table import Events
-from lobenv.data.reading.read import read_events
-from lobenv.data.synthetic import record
-
 if TYPE_CHECKING:
+    from lobenv.data.calibration.fit import Calibration, calibrate
+    from lobenv.data.reading.event_table import Events
+    from lobenv.data.reading.read import read_events
+    from lobenv.data.synthetic import record
     from lobenv.replay.env import LOBReplayEnv, LOBReplayEnvV1, LOBReplayVectorEnv, LOBReplayVectorEnvV1
 
 __all__ = [
@@ -32,9 +31,21 @@ __all__ = [
     "record",
 ]
 
+# Polars is slow to load, and a live `Trader` needs none of it, so each name is imported when it is first used.
+_HOMES = {
+    "Calibration": "lobenv.data.calibration.fit",
+    "calibrate": "lobenv.data.calibration.fit",
+    "Events": "lobenv.data.reading.event_table",
+    "read_events": "lobenv.data.reading.read",
+    "record": "lobenv.data.synthetic",
+}
+
 
 def __getattr__(name: str) -> Any:
-    """The replay's envs are built on this package, so they are imported when they are first used."""
     if name not in __all__:
         raise AttributeError(f"module 'lobenv.data' has no attribute {name!r}")
-    return getattr(import_module("lobenv.replay.env"), name)
+    return getattr(import_module(_HOMES.get(name, "lobenv.replay.env")), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

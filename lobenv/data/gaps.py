@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from lobenv.support.units import SECOND
 
-TRADING, BREAK, SILENCE, NO_TRADES, CLOSED = range(5)
+TRADING, BREAK, SILENCE, NO_TRADES, OTHER_TICK, CLOSED = range(6)
 #: A closed market has no entry, as its time counts for nothing.
-CAUSES = ("trading", "a halt, a gap or locked quotes", "no quotes", "quotes but no trades")
+CAUSES = ("trading", "a halt, a gap or locked quotes", "no quotes", "quotes but no trades", "another tick size")
 
 _CLOSED_SECONDS = 3600
 _LEAST_SECONDS = 10

@@ -9,18 +9,29 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lobenv.config.schema import Config, Market
-from lobenv.data.gaps import CAUSES, NO_TRADES, SILENCE, TRADING, causes_of_gaps
+from lobenv.data.gaps import CAUSES, CLOSED, NO_TRADES, OTHER_TICK, SILENCE, TRADING, causes_of_gaps
 from lobenv.data.reading.event_table import Events
+from lobenv.data.ticks import (
+    FINEST_STEP,
+    ON_GRID,
+    Mask,
+    Prices,
+    grid_of,
+    grid_step,
+    main_tick,
+    on_coarser_tick,
+    on_finer_tick,
+    sample,
+    significant,
+    step_of,
+)
 from lobenv.model.chain import book_chain
 from lobenv.support.checks import real_number
 from lobenv.support.errors import InputError, ModelWarning
 from lobenv.support.units import ASK, BID, SECOND
 
-_FINEST_STEP = 1e-9
-_CANDIDATE_STEPS = 20
-_ON_GRID = 0.01  # of a step
-_ON_GRID_SHARE = 0.99  # a few sub-penny quotes or odd lots must not set the unit
 _SAMPLE_ROWS = 100_000
+_NEARLY_ALL = 0.99  # of the rows
 _NOTABLE_SHARE = 0.01  # of the time, that is missing
 
 
@@ -96,37 +107,67 @@ def checked_positive(name: str, value: Any) -> float:
     return real_number(name, value, 1e-9, 1e9)
 
 
-def make_tape(events: Events, tick_size: float) -> Tape:
+def make_tape(events: Events, tick_size: float, model: Market | None = None) -> Tape:
+    """Rows on another tick are left out. A `model` may make prices that only look coarser."""
     table = events.table
 
     def sides(suffix: str) -> NDArray[Any]:
         return np.stack([table[f"bid{suffix}"].to_numpy(), table[f"ask{suffix}"].to_numpy()])
 
     prices = sides("")
-    sample = _sample(prices)
-    origin = _commonest(sample)
-    if not _on_grid(sample - origin, tick_size):
-        if tick_size <= _FINEST_STEP:
-            raise InputError(
-                f"The data's prices move in steps finer than {_FINEST_STEP:g}. Multiply them by 1,000 or more."
-            )
-        raise InputError(
-            f"tick_size = {tick_size:g}, but the data's prices move in steps of {infer_tick(events):g}. "
-            "Use that tick, or a config that was fitted to this instrument."
-        )
+    time, bridged = (table[name].to_numpy(writable=True) for name in ("time", "bridged"))
+    origin, is_other_tick = grid_of(prices, tick_size).origin, _on_another_tick(prices, time, tick_size, model)
     prices -= origin
     prices /= tick_size
     # The few prices off the grid go outward, where an order could be placed.
-    ticks = np.floor(prices[BID] + _ON_GRID).astype(np.int64)
-    ticks = np.stack([ticks, np.maximum(np.ceil(prices[ASK] - _ON_GRID).astype(np.int64), ticks + 1)])
+    ticks = np.floor(prices[BID] + ON_GRID).astype(np.int64)
+    ticks = np.stack([ticks, np.maximum(np.ceil(prices[ASK] - ON_GRID).astype(np.int64), ticks + 1)])
     trades = _snapshot_trades(events, origin + ticks[BID, 0] * tick_size, tick_size)
     ticks -= ticks[BID, 0]
-    time, bridged = (table[name].to_numpy(writable=True) for name in ("time", "bridged"))
     traded, unseen = sides("_traded"), sides("_unseen")
     gap = causes_of_gaps(time, table["segment"].to_numpy(), (traded + unseen).sum(axis=0) > 0)
+    gap[(is_other_tick | np.append(False, is_other_tick[:-1])) & (gap != CLOSED)] = OTHER_TICK
     tape = Tape(time, gap != TRADING, gap, ticks, sides("_size"), traded, unseen, bridged, sides("_switched"), trades)
     _warn_of_missing_data(tape)
     return tape
+
+
+def _on_another_tick(prices: Prices, time: NDArray[np.int64], tick_size: float, model: Market | None) -> Mask:
+    grid = grid_of(prices, tick_size)
+    finer, coarser = on_finer_tick(prices, grid), on_coarser_tick(prices, grid)
+    if model and model.is_model and math.gcd(model.spread, *(row.move for row in model.regeneration)) > 1:
+        coarser[:] = False
+    other = finer | coarser
+    if other.mean() > _NEARLY_ALL:
+        if tick_size <= FINEST_STEP:
+            raise InputError(
+                f"The data's prices move in steps finer than {FINEST_STEP:g}. Multiply them by 1,000 or more."
+            )
+        raise InputError(
+            f"tick_size = {tick_size:g}, but the data's prices move in steps of {main_tick(prices):g}, from "
+            f"{_where(prices, time, 0)}. Use that tick, or a config or a tactic that was made for it."
+        )
+    for rows in (finer, coarser & ~finer):
+        if rows.any():
+            first, step = int(rows.argmax()), step_of(prices[:, rows])
+            ticks = (tick_size, step) if first else (step, tick_size)
+            warnings.warn(
+                f"The tick size changes from {ticks[0]:g} to {ticks[1]:g} at "
+                f"{_where(prices, time, first or int(rows.argmin()))}. The {rows.mean():.1%} of the quotes that are "
+                f"not on the tick of {tick_size:g} are left out. Treat them as another instrument: choose their dates "
+                f"with --since and --until, or their tick with --set market.tick_size={step:g}.",
+                ModelWarning,
+                stacklevel=4,
+            )
+    return other
+
+
+def _where(prices: Prices, time: NDArray[np.int64], row: int) -> str:
+    return f"the price {prices[BID, row]:.10g}, on {_utc(time[row])} UTC"
+
+
+def _utc(time: Any) -> str:
+    return np.datetime_as_string(np.datetime64(int(time), "ns"), "s")
 
 
 def _snapshot_trades(events: Events, first_bid: float, tick_size: float) -> SnapshotTrades:
@@ -141,7 +182,7 @@ def _warn_of_missing_data(tape: Tape) -> None:
     seconds = tape.seconds_by_cause()
     for cause in (SILENCE, NO_TRADES):
         if seconds[CAUSES[cause]] > _NOTABLE_SHARE * sum(seconds.values()):
-            first = np.datetime_as_string(np.datetime64(int(tape.time[np.argmax(tape.gap == cause) - 1]), "ns"), "s")
+            first = _utc(tape.time[np.argmax(tape.gap == cause) - 1])
             warnings.warn(
                 f"The data has {CAUSES[cause]} for {seconds[CAUSES[cause]] / sum(seconds.values()):.0%} of the time, "
                 f"first from {first} UTC, in stretches far longer than its own pace explains. They are left out. If "
@@ -152,13 +193,12 @@ def _warn_of_missing_data(tape: Tape) -> None:
 
 
 def infer_tick(events: Events) -> float:
-    prices = np.concatenate([_sample(events.table[side].to_numpy()) for side in ("bid", "ask")])
-    return _grid_step(prices - _commonest(prices))
+    return main_tick(np.stack([events.table[side].to_numpy() for side in ("bid", "ask")]))
 
 
 def infer_lot(tape: Tape, longest: float, max_queue: int) -> float:
     """The smallest round number of trading units with which a queue of `longest` shares fits under the cap."""
-    unit = _grid_step(np.append(_sample(tape.size), 0.0))
+    unit = grid_step(np.append(sample(tape.size), 0.0))
     units = max(longest / max_queue / unit, 1.0)
     digit = 10 ** math.floor(math.log10(units))
     return significant(math.ceil(units / digit - 1e-9) * digit * unit, 9)
@@ -169,10 +209,6 @@ def queue_quantile(tape: Tape, seconds: NDArray[np.float64], share: float) -> fl
     clock = np.cumsum(seconds)
     rows = np.searchsorted(clock, (np.arange(_SAMPLE_ROWS) + 0.5) * clock[-1] / _SAMPLE_ROWS)
     return float(np.quantile(tape.size[:, rows], share, method="inverted_cdf"))
-
-
-def significant(value: float, digits: int) -> float:
-    return float(f"{value:.{digits}g}")
 
 
 def round_seconds(least: float) -> float:
@@ -190,28 +226,3 @@ def default_markout(config: Config) -> float:
     """A round span in which the model's price moves about once, by when the book's imbalance has played out."""
     rate = moves_per_second(config.market) if config.market.is_model else 0
     return round_seconds(1 / rate) if rate > 0 else config.task.horizon / 2
-
-
-def _sample(values: NDArray[np.float64]) -> NDArray[np.float64]:
-    return values[..., :: max(1, values.shape[-1] // _SAMPLE_ROWS)].ravel()
-
-
-def _commonest(values: NDArray[np.float64]) -> float:
-    distinct, counts = np.unique(values, return_counts=True)
-    return distinct[counts.argmax()]
-
-
-def _on_grid(values: NDArray[np.float64], step: float) -> bool:
-    steps = values / step
-    near = np.rint(steps)
-    # A step far too large would put every value close to zero.
-    return bool(np.mean((np.abs(steps - near) < _ON_GRID) & ((near != 0) | (values == 0))) >= _ON_GRID_SHARE)
-
-
-def _grid_step(values: NDArray[np.float64]) -> float:
-    """The largest step of which nearly all the values are multiples."""
-    gaps, counts = np.unique(np.rint(np.diff(np.unique(values)) / _FINEST_STEP), return_counts=True)
-    common = [int(gap) for gap in gaps[np.argsort(-counts, kind="stable")[:_CANDIDATE_STEPS]]]
-    candidates = sorted({*common, math.gcd(*common)} - {0}, reverse=True)
-    steps = (significant(candidate * _FINEST_STEP, 9) for candidate in candidates)
-    return next((step for step in steps if _on_grid(values, step)), _FINEST_STEP)

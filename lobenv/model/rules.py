@@ -16,7 +16,7 @@ ACTION_NAMES = ("cancel", "limit", "market")
 
 OWN, OPPOSITE, NEITHER = 0, 1, -1
 
-_PACE_ROUNDING = 1e-6  # of a lot
+PACE_ROUNDING = 1e-6  # of a lot
 
 
 class Book(NamedTuple):
@@ -44,7 +44,7 @@ class Parameters(NamedTuple):
     footprint: bool
     latency: float
     tracks_gain: bool
-    clip: int  # 0 where one order can carry the whole quantity; see `order_size`
+    clip: Any  # lots, or 0 where one order can carry the whole quantity; see `order_size`
     inventory_cost: float
     max_queue: int
     quantity: int
@@ -136,13 +136,9 @@ def order_size(left: Any, params: Parameters) -> Any:
 
 
 @kernel
-def twap_is_due(quantity: Any, left: Any, clip: Any, grid_index: Any, interval: float, horizon: float) -> Any:
-    """Whether an even pace will be a whole order ahead by the end of this interval, so that TWAP sends a market order.
-
-    Sizes are in lots, and may be fractions.
-    """
-    lead = quantity * np.minimum((grid_index + 1) * interval / horizon, 1.0) - (quantity - left)
-    return lead >= np.minimum(clip, left) - _PACE_ROUNDING
+def twap_lead(quantity: Any, left: Any, grid_index: Any, interval: float, horizon: float) -> Any:
+    """The lots by which an even pace will be ahead at the end of this interval."""
+    return quantity * np.minimum((grid_index + 1) * interval / horizon, 1.0) - (quantity - left)
 
 
 @kernel

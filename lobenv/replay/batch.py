@@ -7,9 +7,10 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
+from lobenv.data.tape import Tape
 from lobenv.model.rules import Book, Parameters
-from lobenv.replay.fills import REPLAYED, Stage, step_episode
-from lobenv.replay.replayer import FILL, REPORT, Episodes, Replayer
+from lobenv.replay.order import ORDER, Rules, inventory_cost_so_far
+from lobenv.replay.replayer import FILL, REPORT, Episodes, Replayer, step_episode
 from lobenv.simulator.base import EpisodeBatch
 from lobenv.simulator.episode import Results, clear_report, gain_of, report_step
 from lobenv.simulator.streams import uniform
@@ -21,7 +22,7 @@ from lobenv.support.units import ASK, BID
 class ReplayBatch(EpisodeBatch):
     """Episodes that start at random times of a recording, on the config's side, or with `both_sides` on either."""
 
-    episode_type, report_type, fill_type, option = REPLAYED, REPORT, FILL, "time"
+    episode_type, report_type, fill_type, option = ORDER, REPORT, FILL, "time"
     final_keys = EpisodeBatch.final_keys | {"markout": "markout"}
 
     def __init__(self, replayer: Replayer, size: int, both_sides: bool = False) -> None:
@@ -40,7 +41,7 @@ class ReplayBatch(EpisodeBatch):
 
     def _checked_time(self, time: Any) -> int:
         if not isinstance(time, int | np.integer) or not self.replayer.can_start(int(time)):
-            spread = ", and at which the spread is the config's" if self.replayer.stage.skips else ""
+            spread = ", and at which the spread is the config's" if self.replayer.decision_spread else ""
             raise InputError(
                 f"No episode can start at time = {reprlib.repr(time)}. Give whole nanoseconds since 1970, after which "
                 f"trading goes on for over {self.config.task.horizon + self.replayer.markout:g} seconds{spread}."
@@ -60,8 +61,8 @@ class ReplayBatch(EpisodeBatch):
         resetting = episodes["left"] == 0
         if resetting.any():
             self._restart(resetting, None)
-        before, later_move = np.empty((self.size, 2)), np.zeros(self.size)
-        _step_all(episodes, actions, resetting, before, results, replayer.stage)
+        before, later_move = np.empty((self.size, 3)), np.zeros(self.size)
+        _step_all(episodes, actions, resetting, before, results, *replayer.context)
         results.observations[:] = replayer.observe(episodes)
         results.reports["markout"] = 0
         if (ended := results.terminated).any():
@@ -76,11 +77,13 @@ class ReplayBatch(EpisodeBatch):
         return results
 
     def restore(self, episodes: NDArray[Any]) -> NDArray[np.float32]:
-        if (names := episodes.dtype.names) and "wanted" not in names:  # in version 0.2 no order was ever on its way
-            stored, episodes = episodes, np.zeros(episodes.shape, REPLAYED)
+        if (names := episodes.dtype.names) and "working" not in names:  # a checkpoint of version 0.2 or 0.3
+            stored, episodes = episodes, np.zeros(episodes.shape, ORDER)
             for name in names:
                 episodes[name] = stored[name]
-            episodes["wanted"] = episodes["resting"] > 0
+            episodes["wanted"] |= episodes["resting"] > 0
+            episodes["working"] = episodes["left"] * episodes["wanted"]
+            episodes["quantity"], episodes["is_due"] = self.params.quantity, True
         return super().restore(episodes)
 
     def _are_valid(self, episodes: NDArray[Any]) -> NDArray[np.bool_]:
@@ -106,14 +109,18 @@ def _draw(episodes: Episodes, draws: Any) -> None:
 
 
 @kernel
-def _step_all(episodes: Any, actions: Any, resetting: Any, before: Any, results: Results, stage: Stage) -> None:
+def _step_all(
+    episodes: Any, actions: Any, resetting: Any, before: Any, results: Results, tape: Tape, rules: Rules, depth: Any,
+    decision_spread: int,
+) -> None:  # fmt: skip
     for i in range(len(episodes)):
-        episode = episodes[i]
-        before[i, 0], before[i, 1] = gain_of(episode, stage.params), episode.time
+        episode, report = episodes[i], results.reports[i]
+        before[i, 0], before[i, 1] = gain_of(episode, rules.params), episode.time
+        before[i, 2] = inventory_cost_so_far(episode, rules.params)
         if resetting[i]:
-            clear_report(results.reports[i])
+            clear_report(report)
         else:
-            step_episode(episode, actions[i], results.reports[i], results.fills[i], stage)
+            step_episode(episode, actions[i], report, results.fills[i], tape, rules, depth, decision_spread)
         results.terminated[i] = episode.left == 0
 
 
@@ -122,4 +129,5 @@ def _report_all(episodes: Episodes, before: Any, later_move: Any, results: Resul
     for i in range(len(episodes)):
         episode = episodes[i]
         gain, seconds = before[i, 0], episode.time - before[i, 1]
-        results.rewards[i] = report_step(episode, results.reports[i], gain, seconds, later_move[i], params)
+        reward = report_step(episode, results.reports[i], gain, seconds, later_move[i], params)
+        results.rewards[i] = reward - (inventory_cost_so_far(episode, params) - before[i, 2])

@@ -9,7 +9,7 @@ from lobenv.config.schema import Config
 from lobenv.envs.single import SingleEnv
 from lobenv.envs.vector import BatchEnv
 from lobenv.replay.batch import ReplayBatch
-from lobenv.replay.replayer import Replayer
+from lobenv.replay.replayer import ModelView, Replayer
 from lobenv.replay.terms import config_on_data, events_of
 from lobenv.support.errors import InputError
 
@@ -33,7 +33,11 @@ def open_replayer(
     events = events_of(data, keys.pop("signals", None))
     pegged, generous = bool(keys.pop("pegged", False)), bool(keys.pop("generous", False))
     loaded = config_on_data(config, events, keys)
-    return Replayer(loaded, events, markout, observes_lots(loaded, env)).with_rules(pegged=pegged, generous=generous)
+    replayer = Replayer(loaded, events, markout).with_rules(pegged=pegged, generous=generous)
+    if observes_lots(loaded, env):
+        replayer = ModelView(replayer)
+        replayer.check_model_suits()
+    return replayer
 
 
 class LOBReplayEnv(SingleEnv):

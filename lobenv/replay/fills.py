@@ -1,182 +1,121 @@
-"""One episode over a tape: when actions land, and what is filled at which price.
+"""The simulated venue of a replay: which of an order's lots fill, and at what price.
 
-The recorded book never changes. `lobenv.replay.order` lays the agent's order over it, in a buyer's terms.
+The recorded book never changes, so the order keeps count of the shares that it has taken. They stay gone until the ask
+rises above their price. Behind the best ask, each tick is taken to hold `depth` shares.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from lobenv.data.tape import Tape
-from lobenv.model import rules
-from lobenv.model.rules import CANCEL, LIMIT, MARKET, Parameters
-from lobenv.replay import order
-from lobenv.replay.order import ORDER_FIELDS, ROUNDING, Quote
-from lobenv.simulator.episode import DEADLINE, clear_report, record_fill
-from lobenv.simulator.streams import STREAM_FIELDS
+from lobenv.model.rules import LIMIT, MARKET, order_size
+from lobenv.replay.order import ROUNDING, Quote, Rules, reduce
+from lobenv.simulator.episode import DEADLINE, record_fill
 from lobenv.support.compiling import kernel
 from lobenv.support.units import ASK, BID, SECOND
 
-REPLAYED = np.dtype([*ORDER_FIELDS, ("row", np.int64), ("limit_lots", float), *STREAM_FIELDS])
-
-_NEVER = np.iinfo(np.int64).max
+_MOVES_IN_MEDIAN = 200
 
 
-class Stage(NamedTuple):
-    """What all episodes share."""
+class Venue(NamedTuple):
+    """`report` and `log` are where a step's fills are written."""
 
-    tape: Tape
-    params: Parameters
-    lot_size: float
-    pegged: bool  # the exchange keeps the order at the bid
-    generous: bool  # trades for which no queue is seen to fall fill orders too
-    skips: bool  # decisions at any but the config's spread
+    depth: NDArray[np.float32]  # [row], shares
+    report: Any
+    log: Any
 
 
-@kernel
-def market_quote(stage: Stage, row: int) -> Quote:
-    price, size = stage.tape.price, stage.tape.size
-    return Quote(price[BID, row], price[ASK, row], size[BID, row] / stage.lot_size, size[ASK, row] / stage.lot_size)
-
-
-@kernel
-def quote_of(episode: Any, stage: Stage) -> Quote:
-    return order.facing(market_quote(stage, episode.row), episode.side)
+def depth_behind_the_best(tape: Any) -> NDArray[np.float32]:
+    """For each row, the median size that showed when the best price last gave way, a few hundred times."""
+    steps = np.diff(tape.price) * ~tape.starts[1:]
+    rows, sides = np.nonzero(np.stack([steps[BID] < 0, steps[ASK] > 0], axis=1))
+    if not len(rows):
+        return np.full(len(tape.time), np.median(tape.size), np.float32)
+    parts = np.array_split(np.arange(len(rows)), math.ceil(len(rows) / _MOVES_IN_MEDIAN))
+    medians = np.array([np.median(tape.size[sides[part], rows[part] + 1]) for part in parts], np.float32)
+    # Each median holds from the end of its own moves, so that only the first knows anything of the future.
+    ends = [0, *(rows[part[-1]] + 1 for part in parts[1:]), len(tape.time)]
+    return np.repeat(medians, np.diff(ends))
 
 
 @kernel
-def _may_decide(episode: Any, stage: Stage) -> bool:
-    quote = market_quote(stage, episode.row)
-    return not stage.skips or quote.ask - quote.bid == 2 * stage.params.half_spread
+def _fill(order: Any, lots: float, price: float, reason: int, is_limit_order: bool, rules: Rules, venue: Venue) -> None:
+    if lots > ROUNDING or not is_limit_order:
+        order.time = order.elapsed / SECOND
+        record_fill(order, venue.report, venue.log, lots, price - order.arrival, reason, rules.params)
+        order.limit_lots += lots * (reason == LIMIT)
+        order.deadline_lots += lots * (reason == DEADLINE)
+        reduce(order, lots, is_limit_order, rules.params)
 
 
 @kernel
-def _fill(episode: Any, report: Any, fills: Any, lots: float, price: float, reason: int, params: Parameters) -> None:
-    episode.time = episode.elapsed / SECOND
-    record_fill(episode, report, fills, lots, price - episode.arrival, reason, params)
-    episode.left = episode.left - lots if episode.left - lots > ROUNDING else 0.0
-    episode.resting = min(episode.resting, episode.left)
-    episode.limit_lots += lots * (reason == LIMIT)
+def _take_from_the_ask(order: Any, quote: Quote, lots: float) -> float:
+    """As many of these lots as the ask still offers."""
+    if quote.ask < order.taken_at:  # these sellers are new, and what was taken lies behind them
+        order.taken, order.taken_deeper = 0.0, order.taken_deeper + order.taken
+    got = min(lots, max(quote.opposite - order.taken, 0.0))
+    order.taken_at, order.taken = quote.ask, order.taken + got
+    return got
 
 
 @kernel
-def _buy_the_rest(episode: Any, report: Any, fills: Any, reason: int, stage: Stage) -> None:
-    """Each lot that the ask lacks costs a tick more, or as much more as the config's impact says."""
-    quote = quote_of(episode, stage)
-    impact = max(stage.params.impact, 1 / episode.left) * max(episode.left - quote.opposite, 0.0)
-    _fill(episode, report, fills, episode.left, quote.ask + impact, reason, stage.params)
+def _forget_passed_prices(order: Any, quote: Quote, depth: float) -> None:
+    """The ask has risen, so the recording no longer shows what was taken below it."""
+    gone = max(order.taken_deeper - (quote.ask - order.taken_at - 1) * depth, 0.0)
+    order.taken_at, order.taken = quote.ask, min(gone, max(depth, quote.opposite))
+    order.taken_deeper = gone - order.taken
 
 
 @kernel
-def _follow(episode: Any, quote: Quote, stage: Stage) -> None:
-    is_free = stage.pegged and episode.resting > 0
-    order.follow(episode, quote, 0 if is_free else round(stage.params.latency * SECOND))
+def _cost_past_the_ask(shown: float, deeper: float, depth: float, impact: float) -> float:
+    """The ticks above the ask that a sweep pays in all: by walking the book, or by the config's impact if dearer."""
+    levels = np.floor(deeper / depth)
+    return max((levels + 1) * (deeper - depth * levels / 2), impact * deeper * (shown + deeper))
 
 
 @kernel
-def _land(episode: Any, report: Any, fills: Any, stage: Stage) -> None:
-    quote, episode.elapsed = quote_of(episode, stage), episode.lands_at
-    if stage.pegged:
-        episode.sent_price = quote.bid
-    order.land(episode, quote)
-    if quote.ask <= episode.price:  # the ask came down while the order was on its way
-        _fill(episode, report, fills, min(episode.left, quote.opposite), float(quote.ask), MARKET, stage.params)
-    _follow(episode, quote, stage)
+def buy_at_market(order: Any, quote: Quote, reason: int, rules: Rules, venue: Venue) -> None:
+    """One clip, or at the deadline all that is left. It goes on where the order's last sweep ended."""
+    lots = order.left if reason == DEADLINE else order_size(order.left, rules.params)
+    deeper, depth = lots - _take_from_the_ask(order, quote, lots), venue.depth[order.row] / rules.lot_size
+    cost = _cost_past_the_ask(order.taken, order.taken_deeper + deeper, depth, rules.params.impact)
+    cost -= _cost_past_the_ask(order.taken, order.taken_deeper, depth, rules.params.impact)
+    order.taken_deeper += deeper
+    _fill(order, lots, quote.ask + cost / lots, reason, False, rules, venue)
 
 
 @kernel
-def _passed_over(episode: Any, before: Quote, stage: Stage) -> float:
-    """Lots traded since the last snapshot that the order would have had first: below its price, or at it if alone."""
-    trades, lots = stage.tape.trades, 0.0
-    for trade in range(trades.ends[episode.row - 1], trades.ends[episode.row]):
-        price = trades.price[trade] if episode.side == BID else -trades.price[trade]
-        if price < episode.price or before.bid < price == episode.price:
-            lots += trades.size[trade] / stage.lot_size
-    return min(lots, episode.resting)
+def fill_on_landing(order: Any, quote: Quote, rules: Rules, venue: Venue) -> None:
+    """The ask came down while the limit order was on its way, so it takes the ask, as a taker."""
+    _fill(order, _take_from_the_ask(order, quote, order.resting), float(quote.ask), MARKET, True, rules, venue)
 
 
 @kernel
-def _meet_next_row(episode: Any, report: Any, fills: Any, stage: Stage) -> None:
-    tape, side, before, row = stage.tape, episode.side, quote_of(episode, stage), episode.row + 1
-    episode.row, episode.elapsed = row, tape.time[row] - episode.start
-    sold = tape.traded[side, row] + (tape.unseen[side, row] if stage.generous else 0.0)
-    is_order_flow = not (tape.switched[side, row] or tape.bridged[row])
-    filled = order.meet(episode, before, sold / stage.lot_size, quote_of(episode, stage), is_order_flow)
-    passed = _passed_over(episode, before, stage) if len(tape.trades.ends) else 0.0
-    if passed > 0:
-        filled, episode.ahead, episode.behind = max(filled, passed), 0.0, episode.ahead + episode.behind
-    if filled > ROUNDING:
-        _fill(episode, report, fills, filled, float(episode.price), LIMIT, stage.params)
+def _traded_through(order: Any, before: Quote, tape: Any, lot_size: float) -> float:
+    """Lots traded since the last snapshot that the order would have had first: below its price, or at it if alone.
+
+    A trade at an ask that had reached the order already took shares that the order has had.
+    """
+    trades, lots = tape.trades, 0.0
+    for trade in range(trades.ends[order.row - 1], trades.ends[order.row]):
+        price = trades.price[trade] if order.side == BID else -trades.price[trade]
+        if (price < order.price or before.bid < price == order.price) and price < before.ask:
+            lots += trades.size[trade] / lot_size
+    return min(lots, order.resting)
 
 
 @kernel
-def _next_change(episode: Any, tape: Tape) -> int:
-    return tape.time[episode.row + 1] - episode.start if episode.row + 1 < len(tape.time) else _NEVER
-
-
-@kernel
-def _hold(episode: Any, report: Any, fills: Any, until: int, stage: Stage) -> bool:
-    """Play the tape up to `until` nanoseconds into the episode. Say whether the last fill or a decision came first."""
-    is_event = False
-    if not (episode.wanted or episode.is_sent or episode.resting > 0 or stage.params.on_events):  # nothing to meet
-        while _next_change(episode, stage.tape) <= until:
-            episode.row += 1
-    while episode.left > 0:
-        change = _next_change(episode, stage.tape)
-        if episode.is_sent and episode.lands_at < change and episode.lands_at <= until:
-            _land(episode, report, fills, stage)
-        elif is_event:
-            return True
-        elif change <= until:
-            _meet_next_row(episode, report, fills, stage)
-            if _next_change(episode, stage.tape) > change:  # nobody gets between rows that share a time
-                _follow(episode, quote_of(episode, stage), stage)
-                is_event = stage.params.on_events and change < until and _may_decide(episode, stage)
-        else:
-            episode.elapsed = until
-            return False
-    return True
-
-
-@kernel
-def _interval_end(episode: Any, params: Parameters) -> int:
-    return round(rules.interval_end(episode.grid_index, params) * SECOND)
-
-
-@kernel
-def _play(episode: Any, action: int, report: Any, fills: Any, stage: Stage) -> None:
-    params = stage.params
-    landing = episode.elapsed + round(params.latency * SECOND)
-    if landing < round(params.horizon * SECOND):  # or else the deadline's market order gets there first
-        was_wanted, episode.wanted = episode.wanted, action == LIMIT
-        _follow(episode, quote_of(episode, stage), stage)
-        if action == MARKET or (action == CANCEL and was_wanted):
-            if _hold(episode, report, fills, landing, stage):
-                return
-            episode.resting = 0.0
-            if action == MARKET:
-                _buy_the_rest(episode, report, fills, MARKET, stage)
-                return
-            while _interval_end(episode, params) < landing:  # only where tune tries a latency beyond the interval
-                episode.grid_index += 1
-    while not _hold(episode, report, fills, _interval_end(episode, params), stage):
-        episode.grid_index += 1
-        if episode.grid_index == params.grid_size:
-            _buy_the_rest(episode, report, fills, DEADLINE, stage)
-        if episode.left == 0 or _may_decide(episode, stage):
-            return
-
-
-@kernel
-def step_episode(episode: Any, action: int, report: Any, fills: Any, stage: Stage) -> None:
-    """Take an episode to its next decision, or to its end."""
-    clear_report(report)
-    _play(episode, action, report, fills, stage)
-    episode.time, episode.mid = episode.elapsed / SECOND, order.mid_of(quote_of(episode, stage)) - episode.arrival
-
-
-@kernel
-def begin_episode(episode: Any, side: int, time: int, stage: Stage) -> None:
-    order.begin(episode, side, time, float(stage.params.quantity))
-    episode.row, episode.limit_lots = np.searchsorted(stage.tape.time, time, "right") - 1, 0.0
-    episode.arrival = order.mid_of(quote_of(episode, stage))
+def fill_at_row(order: Any, before: Quote, sold: float, after: Quote, tape: Any, rules: Rules, venue: Venue) -> None:
+    """`sold` lots of the row's trades got past the queue ahead. Sellers who come down to the order add theirs."""
+    if after.ask > order.taken_at and order.taken + order.taken_deeper > 0:
+        _forget_passed_prices(order, after, venue.depth[order.row] / rules.lot_size)
+    if order.resting == 0:
+        return
+    through = _traded_through(order, before, tape, rules.lot_size) if len(tape.trades.ends) else 0.0
+    if through > 0:
+        sold, order.ahead, order.behind = max(sold, through), 0.0, order.ahead + order.behind
+    if after.ask <= order.price:
+        sold = order.resting if rules.pegged else sold + _take_from_the_ask(order, after, order.resting - sold)
+    _fill(order, sold, float(order.price), LIMIT, True, rules, venue)

@@ -1,240 +1,359 @@
-"""The book, the signals and one order, kept up to date event by event, as a replay keeps them row by row.
+"""A live feed as a short tape, over which `lobenv.replay.engine` works an order just as it does in a replay.
 
-A trade counts at the quote that shows it. The two come in either order where they bear one time, so the quotes of an
-instant are held back until it is over, or until a decision depends on them.
+A quote and the trade that caused it can come in either order, so the latest rows are not final. The feed keeps the
+order as it was at the last *settled* row, and a journal of the actions and fills since. Whenever it is asked, it
+matches the unsettled trades to the quotes by the readers' own rule, and plays those rows and the journal again.
 """
 
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lobenv.config.schema import Config
+from lobenv.data.reading.feed import BUY, SELL, UNKNOWN, Trades
+from lobenv.data.reading.matching.rule import USUAL_WINDOW, Queue, Updates, credit_decreases, credit_next_update
 from lobenv.model.observation import size_codes
-from lobenv.model.rules import LIMIT, Parameters
+from lobenv.model.rules import MARKET, Parameters
 from lobenv.model.tables import parameters_of
-from lobenv.replay import features, order
-from lobenv.replay.order import ORDER_FIELDS, Quote
-from lobenv.replay.signals import SUMS, add_change
-from lobenv.support.compiling import bind, kernel
+from lobenv.replay import engine, features
+from lobenv.replay.engine import NEVER
+from lobenv.replay.order import ORDER, Rules, begin, mid_of, quote_of, reduce
+from lobenv.replay.signals import SUMS, add_row
+from lobenv.support.compiling import bind, compiled, kernel
 from lobenv.support.units import ASK, BID, SECOND
 
-# `changed_at` and `leaves_at`, when a cancellation lands, are nanoseconds since 1970, or -1 for never.
-_LIVE = np.dtype(
+# Rows settle in a pause of the feed once there are a few, and with no pause once there is no room.
+_FEW, _ROOM = 16, 256
+_LONGEST_LOCK = SECOND  # after a longer spell of locked quotes, the readers begin a new segment
+_ON_PRICE = 0.01  # of a tick
+_FILL = -1  # in the journal, in place of an action
+
+# The columns of a `Tape`, and of the matcher's `Updates`. Row 0 is the last settled one.
+_ROWS = np.dtype(
     [
-        *((name, np.int64) for name in ("changed_at", "leaves_at", "latency", "bid", "ask", "has_begun")),
-        *((name, float) for name in ("interval", "bid_lots", "ask_lots")),
-        *ORDER_FIELDS,
+        ("count", np.int64),
+        *((name, np.int64, _ROOM + 1) for name in ("time", "since")),
+        ("price", np.int64, (2, _ROOM)),
+        *((name, float, (2, _ROOM)) for name in ("size", "traded", "unseen")),
+        *((name, np.int8, _ROOM) for name in ("starts", "bridged")),
+        ("switched", np.int8, (2, _ROOM)),  # numba takes no arrays of Booleans in a record
     ]
 )
-_NEVER = 2**63 - 1
-_MOST_HELD = 1000
-_ON_PRICE = 0.01  # of a tick
+_STATE = np.dtype(
+    [
+        *((name, np.int64) for name in ("snapshots", "heard_at", "locked_at", "trades", "entries")),
+        ("sums", float, SUMS),
+        *((name, np.int64, _ROOM) for name in ("trade_time", "trade_side", "trade_row", "shown_at", "zeros")),
+        *((name, float, _ROOM) for name in ("trade_price", "trade_size", "unmatched")),
+        *((name, np.int64, _ROOM) for name in ("entry_time", "entry_action")),
+        *((name, float, _ROOM) for name in ("entry_price", "entry_left")),
+    ]
+)
+_QUOTES, _TAPE = 0, 1  # the rows as they were heard, and as the event table would have them
+_SETTLED, _NOW = 0, 1
 
 
-class LiveBook:
-    """Prices are ticks and sizes are lots. Times are nanoseconds since 1970."""
+class Status(NamedTuple):
+    """Where the order stands. Times are nanoseconds since 1970, and `price` is in a buyer's terms."""
 
-    def __init__(self, config: Config) -> None:
-        self._params, self._codes = parameters_of(config), size_codes(config.market.max_queue)
-        self._live, self._sums = np.zeros(1, _LIVE), np.zeros(SUMS)
-        self._live["changed_at"] = self._live["leaves_at"] = -1
-        self._live["latency"], self._live["interval"] = round(config.task.latency * SECOND), config.task.interval
-        self._shown: tuple[int, int, float, float] | None = None  # the last quote that was not locked
-        self._settled: tuple[int, int] | None = None  # its bid and ask, before the quotes that are held
-        self._instant, self._was_locked = 0, False
-        self._held: list[list[Any]] = []  # each a quote, whether locked ones came first, and the lots sold and bought
-        self._traded = [0.0, 0.0]  # since the last quote, by the side of the book
-        _kernels()  # so that the first quote does not wait for the compiler
+    is_due: bool
+    time: int
+    has_book: bool
+    limit_lots: float
+    price: int
+    market_lots: float
+    next_time: int
 
-    def add_quote(self, time: int, bid: int, ask: int, bid_lots: float, ask_lots: float) -> bool:
-        """Say whether it is news."""
-        if bid >= ask or not (bid_lots and ask_lots):
-            self._was_locked = True
-            return False
-        quote, was_locked, self._was_locked = (bid, ask, bid_lots, ask_lots), self._was_locked, False
-        is_news = quote != self._shown or self._traded != [0.0, 0.0]
-        if not is_news and time == self._instant:  # a later repeat may be a snapshot whose trades are still to come
-            return False
-        if time != self._instant or len(self._held) >= _MOST_HELD:
-            self._release()
-        self._held.append([*quote, was_locked, *self._traded])
-        self._shown, self._instant, self._traded = quote, time, [0.0, 0.0]
-        return is_news
 
-    def add_trade(self, time: int, price: float, lots: float, aggressor: int | None) -> None:
-        """It goes to the first quote of its instant that follows a book at its price, or else to the next quote."""
-        if time != self._instant:
-            self._release()
-        before: Any = self._settled
-        for row in (*self._held, None):
-            if before and price <= before[0] + _ON_PRICE and aggressor != BID:
-                side = BID
-            elif before and price >= before[1] - _ON_PRICE and aggressor != ASK:
-                side = ASK
-            else:
-                before = row
-                continue
-            totals = row or self._traded
-            totals[side - 2] += lots
-            return
+class LiveFeed:
+    """Prices are ticks, times are nanoseconds since 1970, the feed's sizes are shares and the order's are lots.
+
+    Take the decisions that are due before a message's time, and only then add the message.
+    """
+
+    def __init__(self, config: Config, clip: float) -> None:
+        self._rules = Rules(parameters_of(config)._replace(clip=float(clip)), float(config.market.lot_size))
+        self._codes = size_codes(config.market.max_queue)
+        state, rows = np.zeros(1, _STATE), np.zeros(2, _ROWS)
+        state["locked_at"], rows["count"], rows["time"][:, 0], rows["starts"][:, 0] = -1, 1, -1, True
+        self._memory = state, rows, np.zeros(2, ORDER)
+        _bound()  # so that the first quote does not wait for the compiler
+
+    def add_quote(self, time: int, bid: int, ask: int, sizes: tuple[float, float], switched: tuple[bool, bool]) -> None:
+        """An empty side has no size. `switched` says of each side whether its size is now another venue's."""
+        _bound()[_add_quote](*self._memory, self._rules, time, bid, ask, *sizes, *switched)
+
+    def add_trade(self, time: int, price: float, size: float, aggressor: int) -> None:
+        _bound()[_add_trade](*self._memory, self._rules, time, price, size, aggressor)
+
+    def expect_snapshots(self, snapshots: bool) -> None:
+        self._memory[0]["snapshots"] = snapshots
 
     def begin(self, side: int, time: int, lots: float) -> None:
-        self._release()
-        _kernels()[_begin](self._live, side, time, lots)
+        _bound()[_begin](*self._memory, self._rules, side, time, lots)
 
     def add_fill(self, time: int, price: float, lots_left: float) -> None:
-        if time != self._instant:
-            self._release()
-        _kernels()[_fill](self._live, time, price, lots_left, self._params)
+        _bound()[_add_entry](*self._memory, self._rules, time, _FILL, price, lots_left)
 
-    def observe(self, observation: Any, time: int) -> bool:
-        """Write all but the user's signals, and say whether there is a book to observe."""
-        self._release()
-        return _kernels()[_observe](self._live, observation, time, self._sums, self._params, self._codes)
+    def act(self, time: int, action: int) -> None:
+        _bound()[_add_entry](*self._memory, self._rules, time, action, 0.0, 0.0)
 
-    def act(self, action: int) -> None:
-        """At the time that was last observed."""
-        _kernels()[_act](self._live, action)
+    def reopen(self, time: int) -> None:
+        """There is other news of this instant, so a decision that was taken at it is due again."""
+        _reopen_decision(self._memory[0][0], time)
 
-    def price(self, time: int) -> int | None:
-        """Where the limit order should be, in a buyer's terms, or None if none is wanted."""
-        price = _kernels()[_price](self._latest(time), time)
-        return None if price == _NEVER else price
+    def advance(self, time: int) -> Status:
+        """Go on to this time, or to a decision that is due by then."""
+        return Status._make(_bound()[_advance](*self._memory, self._rules, time))
 
-    def lands_after(self, time: int) -> int:
-        """When the order that is on its way has landed, so that another may follow."""
-        live = self._latest(time)[0]
-        lands_at = int(live["start"] + live["lands_at"]) + 1
-        return lands_at if live["is_sent"] and live["latency"] and lands_at > time else _NEVER
-
-    def _latest(self, time: int) -> Any:
-        """The state with the held quotes met. While their instant lasts it is a copy, as their trades may yet come."""
-        if time != self._instant or not self._held:
-            self._release()
-            return self._live
-        live = np.frombuffer(bytearray(self._live.tobytes()), _LIVE)  # NumPy's own copy goes field by field
-        self._meet_held(live, self._sums.copy())
-        return live
-
-    def _release(self) -> None:
-        if self._held:
-            self._meet_held(self._live, self._sums)
-            self._settled = self._held[-1][0], self._held[-1][1]
-            self._held.clear()
-
-    def _meet_held(self, live: Any, sums: Any) -> None:
-        for row in self._held:
-            _kernels()[_meet](live, sums, self._instant, row is self._held[-1], *row)
+    def observe(self, observation: Any) -> None:
+        """Write all but the user's signals, as of the last `advance`."""
+        _bound()[_observe](*self._memory, self._rules, observation, self._codes)
 
 
 @kernel
-def _quote(live: Any) -> Quote:
-    return order.facing(Quote(live.bid, live.ask, live.bid_lots, live.ask_lots), live.side)
+def _match_trades(state: Any, quotes: Any) -> None:
+    """Credit the trades as `read_events` does for separate files of quotes and trades."""
+    rows, count = quotes.count, state.trades
+    for row in range(rows):
+        for side in (BID, ASK):
+            quotes.traded[side, row] = quotes.unseen[side, row] = 0.0
+    if not count:
+        return
+    updates = Updates(quotes.since[:rows], quotes.time[:rows], quotes.starts[:rows])
+    bids = Queue(quotes.price[BID], quotes.size[BID], quotes.traded[BID], quotes.unseen[BID], SELL)
+    asks = Queue(quotes.price[ASK], quotes.size[ASK], quotes.traded[ASK], quotes.unseen[ASK], BUY)
+    for trade in range(count):
+        state.trade_row[trade] = row = np.searchsorted(updates.time, state.trade_time[trade])
+        is_shown = row < rows and not quotes.starts[row]
+        state.shown_at[trade] = quotes.time[row] if is_shown else state.trade_time[trade]
+        state.unmatched[trade] = state.trade_size[trade]
+    price, left, sides, first = state.trade_price[:], state.unmatched[:], state.trade_side[:], state.trade_row[:]
+    zeros = state.zeros[:]
+    when_shown = Trades(state.shown_at[:count], price, left, sides, first, zeros)
+    trades = when_shown if state.snapshots else Trades(state.trade_time[:count], price, left, sides, first, zeros)
+    credit_decreases(updates, bids, asks, trades, 0 if state.snapshots else USUAL_WINDOW, False)
+    credit_next_update(updates, bids, asks, when_shown)
+    if state.snapshots:
+        credit_next_update(updates, bids, asks, Trades(when_shown.time, price, left, zeros, first, zeros))
 
 
 @kernel
-def _follow(live: Any) -> None:
-    if live.changed_at >= 0 and live.left > 0:
-        order.follow(live, _quote(live), live.latency)
+def _shows(rows: Any, row: int, bid: int, ask: int, bid_size: float, ask_size: float) -> bool:
+    same_prices = rows.price[BID, row] == bid and rows.price[ASK, row] == ask
+    return same_prices and rows.size[BID, row] == bid_size and rows.size[ASK, row] == ask_size
 
 
 @kernel
-def _advance(live: Any, time: int, landed_by: int) -> None:
-    """Go on to `time`. Whatever was sent in time to land by `landed_by` has landed."""
-    while live.is_sent and live.start + live.lands_at <= landed_by:
-        live.elapsed = live.lands_at
-        order.land(live, _quote(live))
-        _follow(live)
-    if 0 <= live.leaves_at <= landed_by:
-        live.resting, live.leaves_at = 0.0, -1
-    live.elapsed = max(live.elapsed, time - live.start)
+def _aggressor(rows: Any, row: int) -> int:
+    return int(rows.traded[ASK, row] > 0) - int(rows.traded[BID, row] > 0)
 
 
 @kernel
-def _meet(
-    state: Any, sums: Any, time: int, is_last: bool, bid: int, ask: int, bid_lots: float, ask_lots: float,
-    was_locked: bool, sold: float, bought: float,
-) -> None:  # fmt: skip
-    live = state[0]
-    _advance(live, time, time - 1)
-    before, after = Quote(live.bid, live.ask, live.bid_lots, live.ask_lots), Quote(bid, ask, bid_lots, ask_lots)
-    if live.changed_at >= 0:
-        add_change(sums, (time - live.changed_at) / SECOND / live.interval, before, bought - sold, after)
-    facing, hit = _quote(live), sold if live.side == BID else bought
-    live.changed_at, live.bid, live.ask, live.bid_lots, live.ask_lots = time, bid, ask, bid_lots, ask_lots
-    order.meet(live, facing, hit, _quote(live), not was_locked)
-    if live.resting > 0 and _quote(live).ask <= live.price:  # it is filled, or else it is in the wrong place
-        live.resting = 0.0
-    if is_last:
-        _follow(live)
+def _copy_book(source: Any, row: int, target: Any, to: int) -> None:
+    target.time[to] = source.time[row]
+    for side in (BID, ASK):
+        target.price[side, to], target.size[side, to] = source.price[side, row], source.size[side, row]
 
 
 @kernel
-def _begin(state: Any, side: int, time: int, lots: float) -> None:
-    order.begin(state[0], side, time, lots)
-    state[0].leaves_at, state[0].has_begun = -1, False
+def _write_tape(state: Any, quotes: Any, tape: Any) -> None:
+    """As in the event table, one market order's fills are one row, and a repeated snapshot needs a trade to count."""
+    _match_trades(state, quotes)
+    _copy_book(quotes, 0, tape, 0)
+    last = 0
+    for row in range(1, quotes.count):
+        if state.snapshots:
+            for side in (BID, ASK):
+                quotes.traded[side, row], quotes.unseen[side, row] = (
+                    quotes.traded[side, row] + quotes.unseen[side, row],
+                    0,
+                )
+            price, size = quotes.price[:, row], quotes.size[:, row]
+            is_repeat = _shows(tape, last, price[BID], price[ASK], size[BID], size[ASK]) and not quotes.starts[row]
+            if is_repeat and quotes.traded[BID, row] + quotes.traded[ASK, row] == 0:
+                continue
+        same_order = quotes.time[row] == quotes.time[row - 1] and _aggressor(quotes, row) == _aggressor(quotes, row - 1)
+        goes_on = same_order and _aggressor(quotes, row) != 0 and not state.snapshots
+        last += not goes_on
+        _copy_book(quotes, row, tape, last)
+        tape.bridged[last] = quotes.bridged[row] or (goes_on and tape.bridged[last])
+        for side in (BID, ASK):
+            tape.traded[side, last] = quotes.traded[side, row] + goes_on * tape.traded[side, last]
+            tape.unseen[side, last] = quotes.unseen[side, row] + goes_on * tape.unseen[side, last]
+            switched = quotes.switched[side, row] or (goes_on and tape.switched[side, last])
+            tape.switched[side, last] = switched and tape.price[side, last] == tape.price[side, last - 1]
+    tape.count, tape.time[last + 1] = last + 1, NEVER
 
 
 @kernel
-def _fill(state: Any, time: int, price: float, lots_left: float, params: Parameters) -> None:
-    live = state[0]
-    _advance(live, time, time - 1)
-    paid = price if live.side == BID else -price
-    is_passive = live.resting > 0 and abs(paid - live.price) < _ON_PRICE
-    live.cash += (live.left - lots_left) * (
-        paid - live.arrival + (params.maker_fee if is_passive else params.taker_fee)
-    )
-    live.left, live.resting = lots_left, min(live.resting, lots_left)
+def _book_fill(order: Any, price: float, lots_left: float, params: Parameters) -> None:
+    paid, lots = price if order.side == BID else -price, order.left - lots_left
+    is_passive = order.resting > 0 and abs(paid - order.price) < _ON_PRICE
+    if not np.isnan(order.arrival):
+        order.cash += lots * (paid - order.arrival + (params.maker_fee if is_passive else params.taker_fee))
     if is_passive:  # nothing can be ahead of an order that is filled
-        live.ahead, live.behind = 0.0, live.ahead + live.behind
+        order.ahead, order.behind = 0.0, order.ahead + order.behind
+    order.is_overdue = False
+    reduce(order, lots, is_passive or order.crossing == 0, params)
+    order.left = lots_left
+
+
+@compiled
+def _play(state: Any, rows: Any, orders: Any, rules: Rules, until: int) -> None:
+    """Take the order from the settled row, through the journal, to this time."""
+    tape = rows[_TAPE]
+    _write_tape(state, rows[_QUOTES], tape)
+    orders[_NOW] = orders[_SETTLED]
+    order, entry = orders[_NOW], 0
+    while True:
+        time = state.entry_time[entry] if entry < state.entries else until
+        engine.run(order, tape, rules, None, min(time - order.start, engine.last_call(rules.params) - 1))
+        while order.is_due and engine.next_change(order, tape) <= order.elapsed:
+            engine.meet_next_row(order, tape, rules, None)
+        quote = quote_of(order, tape, rules.lot_size)
+        if np.isnan(order.arrival) and quote.own > 0:
+            order.arrival, order.mid = mid_of(quote), 0.0
+        if entry == state.entries:
+            return
+        if order.is_due and order.start + order.elapsed < time:  # late news of a moment that has passed
+            order.is_due = False
+            continue
+        if state.entry_action[entry] == _FILL:
+            _book_fill(order, state.entry_price[entry], state.entry_left[entry], rules.params)
+        else:
+            engine.act(order, state.entry_action[entry], tape, rules)
+        entry += 1
+
+
+@compiled
+def _settle(state: Any, rows: Any, orders: Any, rules: Rules, until: int) -> None:
+    """Make the last row the settled one. Trades that no quote has shown yet are kept."""
+    _play(state, rows, orders, rules, until)
+    quotes, tape, kept = rows[_QUOTES], rows[_TAPE], 0
+    for row in range(1, tape.count):
+        add_row(state.sums, tape, row, rules.lot_size, rules.params.interval)
+    for trade in range(state.trades):
+        if state.trade_row[trade] == quotes.count and state.unmatched[trade] > 0:
+            price, side, same = state.trade_price[trade], state.trade_side[trade], 0
+            while same < kept and not (state.trade_price[same] == price and state.trade_side[same] == side):
+                same += 1
+            size = state.unmatched[trade] + (state.trade_size[same] if same < kept else 0.0)
+            state.trade_time[same], state.trade_price[same] = state.trade_time[trade], price
+            state.trade_side[same], state.trade_size[same] = side, size
+            kept = min(kept + (same == kept), _ROOM - 1)
+    _copy_book(tape, tape.count - 1, quotes, 0)
+    orders[_SETTLED] = orders[_NOW]
+    orders[_SETTLED].row, quotes.count, state.trades, state.entries = 0, 1, kept, 0
 
 
 @kernel
-def _observe(state: Any, row: Any, time: int, sums: Any, params: Parameters, codes: Any) -> bool:
-    live = state[0]
-    _advance(live, time, time)
-    if live.changed_at < 0:
-        return False
-    quote = _quote(live)
-    if not live.has_begun:
-        live.has_begun, live.arrival, live.cash = True, order.mid_of(quote), 0.0
-    live.time, live.mid = live.elapsed / SECOND, order.mid_of(quote) - live.arrival
-    features.write_lots(row, live, quote, params, codes)
-    features.write_true_sizes(row, live, quote, params)
-    features.write_sums(row, sums, max(time - live.changed_at, 0) / SECOND / live.interval, quote, live.side)
-    return True
+def _reopen_decision(state: Any, time: int) -> None:
+    """A decision sees all news of its instant, so more news takes it again. Only a market order cannot be recalled."""
+    last = state.entries - 1
+    if last >= 0 and state.entry_time[last] == time and _FILL < state.entry_action[last] < MARKET:
+        state.entries = last
 
 
-@kernel
-def _act(state: Any, action: int) -> None:
-    live = state[0]
-    if live.wanted and action != LIMIT:
-        live.leaves_at = live.start + live.elapsed + live.latency
-    live.wanted = action == LIMIT
-    _follow(live)
+@compiled
+def _make_room(state: Any, rows: Any, orders: Any, rules: Rules, time: int) -> None:
+    _reopen_decision(state, time)
+    unsettled = max(rows[_QUOTES].count, state.trades, state.entries)
+    is_pause = time - state.heard_at > USUAL_WINDOW and state.locked_at < 0
+    if unsettled == _ROOM or (is_pause and unsettled >= _FEW):
+        _settle(state, rows, orders, rules, max(time - 1, rows[_QUOTES].time[rows[_QUOTES].count - 1]))
+    state.heard_at = max(state.heard_at, time)
 
 
-@kernel
-def _price(state: Any, time: int) -> int:
-    live = state[0]
-    _advance(live, time, time - 1)
-    if not live.wanted or live.changed_at < 0:
-        return _NEVER
-    return live.sent_price if live.is_sent else live.price
+@compiled
+def _add_quote(
+    states: Any, rows: Any, orders: Any, rules: Rules, time: int, bid: int, ask: int, bid_size: float, ask_size: float,
+    bid_switched: bool, ask_switched: bool,
+) -> None:  # fmt: skip
+    state, quotes = states[0], rows[_QUOTES]
+    if bid >= ask or bid_size == 0 or ask_size == 0:
+        state.locked_at = time if state.locked_at < 0 else state.locked_at
+        return
+    was_locked, since = state.locked_at >= 0, time if state.locked_at < 0 else state.locked_at
+    starts = time - since > _LONGEST_LOCK or quotes.size[BID, quotes.count - 1] == 0
+    if state.snapshots or starts or not _shows(quotes, quotes.count - 1, bid, ask, bid_size, ask_size):
+        _make_room(state, rows, orders, rules, time)
+        row, quotes.count = quotes.count, quotes.count + 1
+        quotes.time[row], quotes.since[row] = time, since
+        quotes.starts[row], quotes.bridged[row] = starts, was_locked and not starts
+        quotes.price[BID, row], quotes.size[BID, row], quotes.switched[BID, row] = bid, bid_size, bid_switched
+        quotes.price[ASK, row], quotes.size[ASK, row], quotes.switched[ASK, row] = ask, ask_size, ask_switched
+    state.locked_at = -1
+
+
+@compiled
+def _add_trade(
+    states: Any, rows: Any, orders: Any, rules: Rules, time: int, price: float, size: float, aggressor: int
+) -> None:
+    state = states[0]
+    _make_room(state, rows, orders, rules, time)
+    trade, state.trades = state.trades, state.trades + 1
+    state.trade_time[trade] = max(time, rows[_QUOTES].time[0] + 1)  # one that comes too late counts from now
+    state.trade_price[trade] = np.rint(price) if abs(price - np.rint(price)) < _ON_PRICE else price
+    state.trade_size[trade], state.trade_side[trade] = size, aggressor
+
+
+@compiled
+def _add_entry(
+    states: Any, rows: Any, orders: Any, rules: Rules, time: int, action: int, price: float, lots_left: float
+) -> None:
+    state = states[0]
+    _reopen_decision(state, time)
+    if state.entries == _ROOM:
+        _settle(state, rows, orders, rules, time)
+    entry, state.entries = state.entries, state.entries + 1
+    state.entry_time[entry], state.entry_action[entry] = time, action
+    state.entry_price[entry], state.entry_left[entry] = price, lots_left
+
+
+@compiled
+def _begin(states: Any, rows: Any, orders: Any, rules: Rules, side: int, time: int, lots: float) -> None:
+    begin(orders[_SETTLED], side, time, 0, lots)
+    states[0].entries, orders[_SETTLED].arrival = 0, np.nan
+
+
+@compiled
+def _advance(states: Any, rows: Any, orders: Any, rules: Rules, time: int) -> tuple[Any, ...]:
+    _play(states[0], rows, orders, rules, time)
+    order, params = orders[_NOW], rules.params
+    now, has_book = order.start + order.elapsed, quote_of(order, rows[_TAPE], rules.lot_size).own > 0
+    limit_lots = order.working if order.wanted and (order.is_sent or order.resting > 0) else 0.0
+    timer = min(engine.next_grid_time(order, params), engine.last_call(params))
+    if order.is_sent and order.wanted:  # once it has landed, another may follow
+        timer = min(timer, order.lands_at + 1)
+    price = order.sent_price if order.is_sent else order.price
+    return order.is_due and now <= time, now, has_book, limit_lots, price, order.crossing, order.start + timer
+
+
+@compiled
+def _observe(states: Any, rows: Any, orders: Any, rules: Rules, observation: Any, codes: Any) -> None:
+    order, tape, sums = orders[_NOW], rows[_TAPE], states[0].sums[:].copy()
+    for row in range(1, order.row + 1):
+        add_row(sums, tape, row, rules.lot_size, rules.params.interval)
+    quote = quote_of(order, tape, rules.lot_size)
+    features.write_lots(observation, order, quote, rules.params, codes)
+    features.write_true_sizes(observation, order, quote, rules.params)
+    features.write_sums(observation, sums, order, quote, tape, rules.params)
 
 
 @cache
-def _kernels() -> dict[Any, Any]:
-    """Each kernel, bound to its types: numba's look at them would take longer than the work."""
-    state, sums, row = np.zeros(1, _LIVE), np.zeros(SUMS), np.zeros(1, np.float32)
-    params = Parameters(**{name: kind() for name, kind in Parameters.__annotations__.items()})
+def _bound() -> dict[Any, Any]:
+    """Each function, bound to its types: numba's look at them would take longer than the work."""
+    params = Parameters(**{name: 0.0 if kind is Any else kind() for name, kind in Parameters.__annotations__.items()})
+    shared = np.zeros(1, _STATE), np.zeros(2, _ROWS), np.zeros(2, ORDER), Rules(params, 1.0)
+    row = np.zeros(1, np.float32)
     examples: dict[Any, tuple[Any, ...]] = {
-        _meet: (sums, 0, True, 0, 0, 0.0, 0.0, True, 0.0, 0.0),
+        _add_quote: (0, 0, 0, 0.0, 0.0, False, False),
+        _add_trade: (0, 0.0, 0.0, UNKNOWN),
+        _add_entry: (0, 0, 0.0, 0.0),
         _begin: (0, 0, 0.0),
-        _fill: (0, 0.0, 0.0, params),
-        _observe: (row, 0, sums, params, row),
-        _act: (0,),
-        _price: (0,),
+        _advance: (0,),
+        _observe: (row, row),
     }
-    return {function: bind(function, state, *example) for function, example in examples.items()}
+    return {function: bind(function, *shared, *example) for function, example in examples.items()}

@@ -1,4 +1,4 @@
-"""One limit order laid over a book that does not see it: sending it, landing it, and its place in the queue.
+"""The record of one parent order, and the queue position of its limit order in a book that does not show it.
 
 Everything is in a buyer's terms: a seller's own side is the ask, and its prices change sign. Prices are ticks, sizes
 are lots or parts of a lot, and times are nanoseconds into the episode.
@@ -9,20 +9,56 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lobenv.model import rules
-from lobenv.model.rules import CANCEL, LIMIT, MARKET, OWN, Book
+from lobenv.model.rules import CANCEL, LIMIT, MARKET, OWN, Book, Parameters
+from lobenv.simulator.streams import STREAM_FIELDS
 from lobenv.support.compiling import kernel
-from lobenv.support.units import BID
+from lobenv.support.units import ASK, BID, SECOND
 
 ROUNDING = 1e-9  # of a lot
 
-# `price` is the resting order's, and `wanted` says whether the last action was a limit order. While `is_sent`, an order
-# is on its way to `sent_price`, where `sent_ahead` lots were last seen. `mid` and `cash` count from the `arrival` mid,
-# and `time` is `elapsed` in seconds.
-ORDER_FIELDS = (
-    *((name, np.int64) for name in ("side", "start", "elapsed", "grid_index", "price")),
-    *((name, np.int64) for name in ("wanted", "is_sent", "lands_at", "sent_price")),
-    *((name, float) for name in ("sent_ahead", "arrival", "mid", "cash", "time", *Book._fields)),
+# Checkpoints store this record, so it may gain fields and must keep those that it has.
+ORDER = np.dtype(
+    [
+        ("side", np.int64),
+        ("start", np.int64),  # nanoseconds since 1970
+        ("elapsed", np.int64),
+        ("time", float),  # `elapsed` in seconds, as of the last decision or fill
+        ("grid_index", np.int64),
+        ("row", np.int64),  # of the tape: the book that stands
+        ("is_due", np.int64),  # whether it waits for a decision
+        ("quantity", float),
+        *((name, float) for name in Book._fields),
+        # The limit order
+        ("wanted", np.int64),  # whether the last action was a limit order, and that has not filled
+        ("working", float),  # its unfilled lots, whether it rests or is on its way
+        ("price", np.int64),  # at which it rests
+        ("is_sent", np.int64),  # whether an order is on its way to `sent_price`, where `sent_ahead` lots were last seen
+        ("lands_at", np.int64),
+        ("sent_price", np.int64),
+        ("sent_ahead", float),
+        ("is_overdue", np.int64),  # on a live feed: the ask has reached it, and no fill has been reported
+        # A cancellation or a market order
+        ("is_withdrawing", np.int64),
+        ("withdraws_at", np.int64),
+        ("crossing", float),  # the unfilled lots of the market order
+        # In a replay, what the order has taken and the recording still shows: at a price, and behind it
+        ("taken_at", np.int64),
+        ("taken", float),
+        ("taken_deeper", float),
+        # The account. `mid` and `cash` count from the `arrival` mid
+        *((name, float) for name in ("arrival", "mid", "cash", "limit_lots", "deadline_lots", "inventory_cost")),
+        *STREAM_FIELDS,
+    ]
 )
+
+
+class Rules(NamedTuple):
+    """What all orders of one replay or one trader have in common."""
+
+    params: Parameters
+    lot_size: float
+    pegged: bool = False  # the exchange keeps the order at the bid, and fills it as the model does
+    generous: bool = False  # trades for which no queue is seen to shrink fill orders too
 
 
 class Quote(NamedTuple):
@@ -35,16 +71,16 @@ class Quote(NamedTuple):
 
 
 @kernel
-def facing(quote: Quote, side: int) -> Quote:
-    """The market's quote in the terms of a trader on this side."""
-    return quote if side == BID else Quote(-quote.ask, -quote.bid, quote.opposite, quote.own)
+def market_quote(tape: Any, row: int, lot_size: float) -> Quote:
+    price, size = tape.price, tape.size
+    return Quote(price[BID, row], price[ASK, row], size[BID, row] / lot_size, size[ASK, row] / lot_size)
 
 
 @kernel
-def begin(order: Any, side: int, time: int, lots: float) -> None:
-    order.side, order.start, order.left = side, time, lots
-    order.elapsed = order.grid_index = order.wanted = order.is_sent = 0
-    order.mid = order.cash = order.time = order.resting = 0.0
+def quote_of(order: Any, tape: Any, lot_size: float) -> Quote:
+    """The book that stands, as a buyer would see it."""
+    quote = market_quote(tape, order.row, lot_size)
+    return quote if order.side == BID else Quote(-quote.ask, -quote.bid, quote.opposite, quote.own)
 
 
 @kernel
@@ -53,10 +89,18 @@ def mid_of(quote: Quote) -> float:
 
 
 @kernel
+def begin(order: Any, side: int, time: int, row: int, lots: float) -> None:
+    order.side, order.start, order.row, order.quantity, order.left, order.is_due = side, time, row, lots, lots, True
+    order.elapsed = order.grid_index = order.wanted = order.is_sent = order.is_withdrawing = order.is_overdue = 0
+    order.resting = order.working = order.crossing = order.taken = order.taken_deeper = 0.0
+    order.time = order.mid = order.cash = order.limit_lots = order.deadline_lots = order.inventory_cost = 0.0
+
+
+@kernel
 def follow(order: Any, quote: Quote, latency: int) -> None:
-    """Send a limit order to the bid, if one is wanted and none rests there. Only one is ever on its way."""
+    """Send the limit order to the bid, if one is wanted and none rests there. Only one is ever on its way."""
     is_busy = order.is_sent and order.lands_at < order.elapsed + latency
-    if order.wanted and not is_busy and (order.resting == 0 or quote.bid > order.price):
+    if order.wanted and not is_busy and (order.resting == 0 or quote.bid > order.price) and quote.own > 0:
         order.is_sent, order.lands_at = True, order.elapsed + latency
         order.sent_price, order.sent_ahead = quote.bid, quote.own
 
@@ -64,9 +108,40 @@ def follow(order: Any, quote: Quote, latency: int) -> None:
 @kernel
 def land(order: Any, quote: Quote) -> None:
     """The order that was sent replaces the one that rests, at the back of the queue at its own price."""
-    order.is_sent, order.price, order.resting = False, order.sent_price, order.left
+    order.is_sent, order.price, order.resting = False, order.sent_price, order.working
     order.ahead = 0.0 if quote.bid < order.price else quote.own if quote.bid == order.price else order.sent_ahead
     order.behind = 0.0
+
+
+@kernel
+def withdraw(order: Any) -> None:
+    order.wanted = order.is_sent = order.is_overdue = False
+    order.resting = order.working = 0.0
+
+
+@kernel
+def _less(lots: float, filled: float) -> float:
+    return lots - filled if lots - filled > ROUNDING else 0.0
+
+
+@kernel
+def reduce(order: Any, lots: float, is_limit_order: bool, params: Parameters) -> None:
+    """Take filled lots off what is left. Once a clip has filled, the next waits for a decision."""
+    before, order.left = order.left, _less(order.left, lots)
+    seconds = order.elapsed / SECOND
+    order.inventory_cost += rules.inventory_cost(before, seconds, params)
+    order.inventory_cost -= rules.inventory_cost(order.left, seconds, params)
+    order.crossing = min(order.crossing if is_limit_order else _less(order.crossing, lots), order.left)
+    order.working = min(_less(order.working, lots) if is_limit_order else order.working, order.left)
+    order.resting = min(order.resting, order.working)
+    if order.working == 0:
+        withdraw(order)
+
+
+@kernel
+def inventory_cost_so_far(order: Any, params: Parameters) -> float:
+    """The record holds the share of the lots that have filled."""
+    return order.inventory_cost + rules.inventory_cost(order.left, order.elapsed / SECOND, params)
 
 
 @kernel
@@ -78,8 +153,8 @@ def _receive(order: Any, kind: int, lots: float) -> float:
 
 
 @kernel
-def meet(order: Any, before: Quote, sold: float, after: Quote, is_order_flow: bool) -> float:
-    """`sold` lots hit the bid `before`, and then the book is `after`. Move the order, and give the lots that fill.
+def update_queue(order: Any, before: Quote, sold: float, after: Quote, is_order_flow: bool) -> float:
+    """`sold` lots hit the bid `before`, and then the book is `after`. Move the order, and give the lots sold to it.
 
     A change of size is no order flow where the quote is now another venue's, or comes after locked quotes.
     """
@@ -99,4 +174,4 @@ def meet(order: Any, before: Quote, sold: float, after: Quote, is_order_flow: bo
     elif after.bid == order.price and is_order_flow:
         change = after.own - max(before.own - sold, 0.0)
         _receive(order, LIMIT if change > 0 else CANCEL, abs(change))
-    return order.resting if after.ask <= order.price else filled
+    return filled

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from lobenv.config.schema import Config
 from lobenv.data.reading.event_table import Events
+from lobenv.data.ticks import grid_of
 
 _MARKS = 200
 
@@ -24,6 +26,12 @@ def provenance(events: Events) -> dict[str, Any]:
         "last": last,
         "marks": _hashes(events)[rows.astype(int)].tobytes().hex(),
     }
+
+
+def feed_facts(events: Events, config: Config) -> dict[str, Any]:
+    """What a live feed is taken to have in common with this data."""
+    prices = np.stack([events.table[side].to_numpy() for side in ("bid", "ask")])
+    return {"feed": events.feed, "tick_origin": grid_of(prices, config.market.tick_size).origin}
 
 
 def was_seen(record: Mapping[str, Any], events: Events) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 import reprlib
+from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any
 
@@ -25,7 +26,9 @@ def real_number(name: str, value: Any, least: float = -math.inf, most: float = m
 
 
 def as_written(value: Any) -> Any:
-    """A float32 of 0.01 stands for 0.01, though widening it would give 0.009999999776."""
+    """A float32 of 0.01 stands for 0.01, though widening it would give 0.009999999776. A Decimal becomes a float."""
+    if isinstance(value, Decimal):
+        return math.nan if value.is_nan() else float(value)
     return float(str(value)) if isinstance(value, np.float32 | np.float16) else value
 
 

@@ -153,7 +153,7 @@ def train(
     from agents.comparison.compare import compare_with
     from agents.evaluation.scoring import Scorer
     from agents.learners.settings import OnData, plan_run
-    from agents.trading.tactic import tactic_at
+    from agents.trading.storage import tactic_at
     from lobenv import presets
     from lobenv.config.loading import load_with_overrides
     from lobtactic.reports import comparison as report

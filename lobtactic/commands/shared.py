@@ -3,7 +3,9 @@
 import json
 import sys
 import tomllib
-from collections.abc import Iterable, Mapping
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -49,6 +51,23 @@ def check_free(paths: Iterable[Path], overwrite: bool) -> None:
 
     for path in paths:
         check_writable(path, overwrite, "--overwrite")
+
+
+@contextmanager
+def noting_warnings() -> Iterator[list[str]]:
+    """The warnings that are shown meanwhile, for a report to repeat."""
+    shown: list[str] = []
+    show = warnings.showwarning
+
+    def show_and_note(message: Warning | str, *rest: Any, **more: Any) -> None:
+        shown.append(str(message))
+        show(message, *rest, **more)
+
+    warnings.showwarning = show_and_note
+    try:
+        yield shown
+    finally:
+        warnings.showwarning = show
 
 
 def note(message: str) -> None:

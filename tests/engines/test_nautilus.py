@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from agents.trading.candidates import JOIN, ThresholdRule
-from agents.trading.tactic import tactic_at
+from agents.trading.storage import tactic_at
 from examples.in_nautilus import SECOND, Schedule, TacticAlgorithm, backtest, fills_of, main, read, stock
 from lobenv import load_config
 

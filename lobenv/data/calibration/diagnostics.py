@@ -35,7 +35,7 @@ class Evidence:
 
     def __init__(self, events: Events, config: Config) -> None:
         self._market = market = config.market
-        self._tape = make_tape(events, market.tick_size)
+        self._tape = make_tape(events, market.tick_size, market)
         trace = trace_path(self._tape, market.spread, market.lot_size, market.max_queue, market.fitted_interval)
         self._orders, self._starts = trace.orders, trace.starts
         self._chain = book_chain(market)

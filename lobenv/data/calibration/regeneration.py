@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lobenv.data.calibration.shrinkage import FOLDS, Array, best_strength, law_likelihood, without_each_fold
-from lobenv.data.tape import significant
+from lobenv.data.ticks import significant
 
 _MAX_OUTCOMES = 80
 _MAX_RECTANGLES = 5

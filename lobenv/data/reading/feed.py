@@ -4,10 +4,12 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import Enum, IntEnum, auto
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import polars as pl
+
+if TYPE_CHECKING:  # a live feed uses these types too, and needs no Polars
+    import polars as pl
 
 BUY, SELL, UNKNOWN = 1, -1, 0
 IMPLIED = 2  # no aggressor came to this book, so the trade counts only as far as a queue falls
@@ -105,7 +107,7 @@ class Feed:
     trades: Trades | None = None
     link: Link = Link.LOOSE
     venue: str = ""
-    trade_venues: pl.Series | None = None
+    trade_venues: "pl.Series | None" = None
     consolidated: bool = False
     units_known: bool = False
     tape_units: bool = False  # the quotes' sizes are as the US tape gave them on their date
@@ -114,7 +116,7 @@ class Feed:
     hours: str | None = None
     rows: int = 0
     skipped: Counter[str] = field(default_factory=Counter)
-    signals: dict[str, pl.DataFrame] = field(default_factory=dict)
+    signals: "dict[str, pl.DataFrame]" = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
 

@@ -15,7 +15,7 @@ from agents.backtest.episodes import EpisodeGrid, mean_interval
 from agents.backtest.replay import replay
 from lobenv import InputError, ModelWarning, load_config
 from lobenv.data import record
-from lobenv.replay.replayer import Replayer
+from lobenv.replay.replayer import ModelView, Replayer
 
 
 def test_replay_agrees_with_a_model_in_which_the_agent_moves_nothing():
@@ -58,7 +58,7 @@ def test_episodes_side_by_side_are_the_envs():
     events = events_from(MOVING, 2000)
     env, replayer = (
         gym.make("LOBReplay-v0", config=MOVING, data=events, side="sell"),
-        Replayer(MOVING, events, in_lots=True),
+        ModelView(Replayer(MOVING, events)),
     )
     times, returns = [], []
     for seed in range(40):
@@ -203,7 +203,7 @@ def test_time_that_cannot_be_played_is_reported():
     with pytest.warns(ModelWarning, match=r"7\d\.\d+% of the time is left out"):
         result = replay(MOVING, events_of(broken), episodes=200)
     assert set(result.unplayed) == {"a halt, a gap or locked quotes", "too little unbroken trading ahead"}
-    assert "left out" in str(replay(MOVING, events_of(table), episodes=200))
+    assert "left out" in replay(MOVING, events_of(table), episodes=200).in_detail()
 
 
 def test_trades_of_one_side_alone_are_warned_of():

@@ -3,6 +3,7 @@
 import copy
 import functools
 import pickle
+import tempfile
 from dataclasses import replace
 
 import gymnasium as gym
@@ -16,7 +17,8 @@ from tuning_markets import DRAINING, draining, tuned, with_forecast, with_plante
 from vendor_files import events_of, random_stream
 
 import agents
-from agents.trading.candidates import JOIN, SignalRule, ThresholdRule
+from agents.trading.candidates import BASELINES, JOIN, SignalRule, ThresholdRule
+from agents.trading.network import Network
 from agents.trading.optimum import guarded_optima
 from lobenv import InputError, ModelWarning, load_config
 from lobenv.data import read_events, record
@@ -33,6 +35,12 @@ def tactic_of(kind, **changes):
         choice = guarded_optima(load_config(config, decisions="fixed", maker_fee=0.2))[0]
     elif kind == "signal":  # every entry counts, the place in the queue among them
         choice = SignalRule(np.random.default_rng(0).normal(size=27) * (np.arange(27) >= 9), 0.5, ("alpha",))
+    elif kind == "network":  # it mostly rests, so that its queue position matters
+        rng = np.random.default_rng(3)
+        weights = tuple(rng.normal(size=shape).astype(np.float32) / 3 for shape in ((2, 26, 8), (2, 8, 3)))
+        choice = Network(weights, (np.zeros((2, 8), np.float32), np.float32([[1.1, 1, 0]] * 2)), ("alpha",))
+    elif kind in BASELINES:
+        choice = BASELINES[kind]
     else:
         choice = {"join": JOIN, "threshold": ThresholdRule(-0.4, 0.3), "stored": ThresholdRule(-0.4, 0.3, 1, config)}[
             kind
@@ -66,25 +74,48 @@ def test_it_takes_the_replay_s_action_at_every_decision(kind, changes, side):
     assert taken >= {"join": {1}, "signal": {1, 2}, "stored": {0, 1}}.get(kind, {0, 1, 2})
 
 
-@pytest.mark.parametrize("side", ["buy", "sell"])
-@pytest.mark.parametrize("snapshots", [False, True])
-@pytest.mark.parametrize(("trades_first", "asks_often"), [(True, True), (True, False), (False, True), (False, False)])
-def test_it_does_so_on_a_vendor_s_own_rows_however_often_it_is_asked(
-    trades_first, asks_often, snapshots, side, tmp_path
-):
-    record(BUSY, 300, out=tmp_path)
-    time = pl.col("time").str.to_datetime(time_unit="ns", time_zone="UTC").cast(pl.Int64)
-    quotes, trades = (pl.read_csv(tmp_path / name).with_columns(time) for name in ("quotes.csv", "trades.csv"))
-    if snapshots:
+@pytest.mark.parametrize("latency", [0, 0.2])
+@pytest.mark.parametrize("kind", ["join", "cross", "twap", "twap_join", "threshold", "network"])
+def test_it_does_so_in_clips(kind, latency):
+    tactic, events = tactic_of(kind, clip=1, latency=latency), with_forecast(events_of(random_stream(2500)), 1)
+    taken = actions_taken_alike(tactic, events, feed_of(events, trades_first=True), "buy")
+    assert taken >= {"join": {1}, "cross": {2}, "twap": {0, 2}, "threshold": {0, 1, 2}}.get(kind, {1, 2})
+
+
+@functools.cache
+def raw_feed(kind):
+    """A simulated market's quotes and trades, as a vendor of this kind would give them."""
+    with tempfile.TemporaryDirectory() as folder:
+        record(BUSY, 300, out=folder)
+        time = pl.col("time").str.to_datetime(time_unit="ns", time_zone="UTC").cast(pl.Int64)
+        quotes, trades = (pl.read_csv(f"{folder}/{name}.csv").with_columns(time) for name in ("quotes", "trades"))
+    if kind == "snapshots":
         quotes = quotes.with_columns(-(-pl.col("time") // SECOND) * SECOND).unique("time", keep="last").sort("time")
-    events = with_forecast(read_events([quotes, trades], snapshots=snapshots), 1)
-    parts = [("on_trade", trades.drop("side") if snapshots else trades), ("on_quote", quotes)][
-        :: 1 if trades_first else -1
-    ]
+    elif kind == "repeated quotes":
+        later = (pl.col("time") + pl.col("time").shift(-1)) // 2
+        quotes = pl.concat([quotes, quotes.with_columns(time=later).drop_nulls()]).sort("time", maintain_order=True)
+    elif kind == "early trades":
+        trades = trades.with_columns(pl.col("time") - 3 * 10**6)
+    elif kind == "other venues":  # whose trades no queue shows
+        elsewhere = trades.gather_every(3).with_columns(pl.col("time") - 50 * 10**6)
+        trades = pl.concat([trades, elsewhere]).sort("time")
+    return quotes, trades.drop("side") if kind in ("snapshots", "other venues") else trades
+
+
+@pytest.mark.parametrize("changes", [{"latency": 0.2}, {"decisions": "event"}, {"clip": 1}], ids=str)
+@pytest.mark.parametrize("kind", ["complete", "snapshots", "repeated quotes", "early trades", "other venues"])
+@pytest.mark.parametrize(("trades_first", "asks_often"), [(True, True), (True, False), (False, True), (False, False)])
+def test_it_does_so_on_a_vendor_s_raw_rows_however_often_it_is_asked(trades_first, asks_often, kind, changes):
+    quotes, trades = raw_feed(kind)
+    options = {"snapshots": kind == "snapshots", "trade_offset": 0, "trade_window": 0.01}
+    events = with_forecast(read_events([quotes, trades], **options), 1)
+    parts = [("on_trade", trades), ("on_quote", quotes)][:: 1 if trades_first else -1]
     calls = [(row[0], method, row[1:]) for method, table in parts for row in table.rows()]
     calls += [(time, "on_signal", ("alpha", value)) for time, value in events.signals["alpha"].rows()]
     calls.sort(key=lambda call: call[0])
-    assert actions_taken_alike(tactic_of("signal", latency=0.2), events, calls, side, asks_often) >= {1}
+    tactic = tactic_of("network", **changes)
+    tactic = replace(tactic, evidence={"feed": "consolidated" if kind == "other venues" else "complete"})
+    assert actions_taken_alike(tactic, events, calls, "buy" if asks_often else "sell", asks_often) >= {1, 2}
 
 
 def actions_taken_alike(tactic, events, calls, side, asks_often=False):
@@ -109,6 +140,7 @@ def actions_taken_alike(tactic, events, calls, side, asks_often=False):
             feed(now)
             action, order = tactic.predict(observation)[0], trader.order(now)
             assert (order and order.kind) == KINDS[action]
+            assert not order or order.size <= 70 * tactic.config.task.largest_order
             np.testing.assert_allclose(trader._observation[0], observation[: trader._observation.size], atol=1e-5)
             observation, _, ended, _, info = env.step(action)
             taken.add(int(action))
@@ -213,7 +245,7 @@ def test_no_feed_makes_it_ask_for_a_bad_order(kind, latency, side, size, steps):
         if order := trader.order(time):
             assert order.side == side and 0 < order.size == pytest.approx(left)
         if order and order.kind == "limit":
-            assert order.price == round(order.price, 2) and time < start + 6 * SECOND
+            assert (order.price == round(order.price, 2) or order.price in top) and time < start + 6 * SECOND
             assert order.price < top[1] if side == "buy" else order.price > top[0]
     last = trader.order(start + 6 * SECOND)
     assert last == ("market", side, None, pytest.approx(left)) if left else last is None

@@ -222,7 +222,7 @@ def test_a_margin_holds_the_optimum_back(changes):
         is_clear = (abs(advantage - margin) > 1e-4) | (advantage == 0)
         expected = np.where(advantage > margin, solution.predict(observations)[0], 1)
         assert 0 < np.mean(expected != 1) < 1 and (model.decide_in_lots(observations) == expected)[is_clear].all()
-        assert (model.decide_in_lots(observations) == model.actions(decode(config, observations))).all()
+        assert (model.decide_in_lots(observations) == model.actions(decode(config, observations), config)).all()
 
 
 @pytest.mark.parametrize(
@@ -304,7 +304,7 @@ def test_the_stored_tactics_play_as_they_did(method, tmp_path):
     expected = json.loads((STORED / "tactic-1-values.json").read_text())[method]
     for path in (STORED / f"tactic-1-{method}.npz", tmp_path):
         tactic = agents.load_agent(path)
-        assert tactic.method == method and "less join's" in str(tactic)
+        assert tactic.method == method and "versus join" in tactic.in_detail()
         assert exact.evaluate(tactic.config, tactic).value == pytest.approx(expected, abs=1e-9)
         events = events_of(simulated_stream(tactic.config.market, 1000))
         in_lots = {"in lots": lambda observations, tactic=tactic: tactic.predict(observations)[0]}

@@ -12,7 +12,7 @@ import exact
 from agents.backtest.episodes import EpisodeGrid
 from lobenv.data import record
 from lobenv.policies.view import Player
-from lobenv.replay.replayer import Replayer
+from lobenv.replay.replayer import ModelView, Replayer
 
 SECONDS = 200_000
 
@@ -23,7 +23,7 @@ def recorded(name):
 
 
 def assert_replay_agrees(config, events):
-    replayer = Replayer(config, events, markout=20, in_lots=True).with_rules(pegged=True)
+    replayer = ModelView(Replayer(config, events, markout=20).with_rules(pegged=True))
     grid = EpisodeGrid(replayer, 2 * round(replayer.room / (2e9 * config.task.horizon)))  # nearly independent
     for policy in (always(LIMIT), exact.solve(config)):
         both = grid.play(Player(policy, config).actions).reshape(-1, 2)

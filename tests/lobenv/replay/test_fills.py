@@ -3,10 +3,13 @@
 from dataclasses import replace
 
 import gymnasium as gym
+import numpy as np
 import polars as pl
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from replayed_markets import FIRST, config_of
-from vendor_files import OPEN, events_of, stream_of
+from vendor_files import OPEN, events_of, random_stream, stream_of
 
 from lobenv import decode
 
@@ -229,3 +232,61 @@ def test_an_order_that_lands_under_the_bid_is_behind_what_was_last_seen_at_its_p
 
 def test_an_order_lands_after_the_quotes_of_its_instant(play):
     assert play([(300, 10, 11, 700, 400, 0, 0), (400, 10, 11, 900, 400, 0, 0)], latency=0.3)[1][0].ahead == 7
+
+
+def test_an_ask_that_comes_down_to_the_order_gives_only_its_own_shares_and_each_of_them_once(play):
+    rows = [(200, 9, 10, 500, 150, 300, 0), (300, 9, 10, 600, 150, 0, 0), (400, 9, 10, 600, 250, 0, 0)]
+    assert play(rows, quantity=5, version=1)[0][:2] == [(0.2, 1.5, -0.5, "limit"), (0.4, 1, -0.5, "limit")]
+    assert play(rows, quantity=5, pegged=True)[0] == [(0.2, 5, -0.5, "limit")]
+
+
+def test_an_ask_that_has_gone_and_come_back_is_new(play):
+    rows = [(200, 9, 10, 500, 100, 300, 0), (300, 9, 11, 500, 100, 0, 0), (400, 9, 10, 500, 100, 0, 0)]
+    assert [fill[:2] for fill in play(rows, quantity=5, version=1)[0][:2]] == [(0.2, 1), (0.4, 1)]
+
+
+def test_a_market_order_walks_levels_as_deep_as_those_that_showed_when_the_price_gave_way(play):
+    """The bid and the ask each uncover 200 shares. So 4 lots cost the ask, 2 a tick more, 2 two and 1 three."""
+    rows = [(5000, 9, 11, 200, 400, 0, 0), (6000, 9, 12, 200, 200, 0, 0)]
+    (_, lots, price, _), *_ = play(rows, (MARKET,), quantity=9)[0]
+    assert (lots, lots * (price - 0.5)) == (9, pytest.approx(2 * 1 + 2 * 2 + 1 * 3))
+
+
+def test_quick_clips_in_a_book_that_stands_still_cost_what_one_order_would(play):
+    rows = [(5000, 9, 11, 200, 400, 0, 0), (6000, 9, 12, 200, 200, 0, 0)]
+    at_once, in_clips = (play(rows, (MARKET,), quantity=9, clip=clip, interval=0.25) for clip in (9, 1))
+    assert len(in_clips[0]) == 9 and in_clips[2]["shortfall"] == pytest.approx(at_once[2]["shortfall"])
+
+
+def test_shares_that_join_the_ask_are_there_for_the_next_clip(play):
+    fills, *_ = play([(500, 10, 11, 300, 600, 0, 0)], (MARKET,), quantity=8, clip=4, version=1)
+    assert [fill[2] for fill in fills] == [0.5, pytest.approx(0.5 + 2 / 4)]
+
+
+def test_a_filled_clip_waits_for_a_decision_and_then_joins_at_the_back(play):
+    rows = [(100, 10, 11, 900, 400, 0, 0), (200, 10, 11, 200, 400, 700, 0), (500, 10, 11, 500, 400, 0, 0)]
+    fills, states, info = play([*rows, (1500, 10, 11, 800, 400, 0, 0)], quantity=5, clip=2, inventory_cost=0.1)
+    assert fills == [(0.2, 2, -0.5, "limit"), (4, 3, 0.5, "deadline")]
+    assert [(state.ahead, state.resting, state.left) for state in states[:2]] == [(5, 0, 3), (5, 2, 3)]
+    assert info["return"] == pytest.approx(-0.5 - 0.1 * (5**2 * 0.2 + 3**2 * 3.8))
+
+
+@settings(max_examples=60)
+@given(st.integers(0, 10**6), st.sampled_from([None, 7]), st.sampled_from([0, 0.3]), st.sampled_from(["buy", "sell"]))
+def test_no_order_gets_more_at_a_price_than_was_sold_or_offered_there(seed, clip, latency, side):
+    events, rng = events_of(random_stream(600)), np.random.default_rng(seed)
+    terms = {"quantity": 60, "clip": clip, "latency": latency, "side": side, "horizon": 12, "markout": 1}
+    env = gym.make("LOBReplay-v1", config=config_of(tick_size=0.01), data=events, **terms)
+    start, fills, ended = env.reset(seed=seed)[1]["start_time"], [], False
+    while not ended:
+        *_, ended, _, info = env.step(rng.choice(3, p=[0.1, 0.9, 0]))
+        fills += [fill for fill in info["fills"] if fill["reason"] != "deadline"]
+    table, sign = events.table, 1 if side == "buy" else -1
+    own, across = ("bid", "ask")[::sign]
+    rows = table.filter(pl.col("time").shift(-1) > start, pl.col("time") <= start + 12 * 10**9)
+    mid, best = (rows["bid"][0] + rows["ask"][0]) / 2, max((sign * fill["price"] for fill in fills), default=0)
+    is_reached = sign * (pl.col(across) - mid) / 0.01 <= best + 1e-6
+    size = pl.col(f"{across}_size")
+    added = pl.when(pl.col(across) == pl.col(across).shift()).then((size - size.shift()).clip(0)).otherwise(size)
+    most = rows.select(pl.col(f"{own}_traded").slice(1).sum() + (added * is_reached).sum()).item()
+    assert 100 * sum(fill["lots"] for fill in fills) <= most + 1e-6

@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 import polars as pl
 import pytest
-from cases import assert_plays_as_single_envs
+from cases import ROOT, assert_plays_as_single_envs
 from gymnasium.error import ResetNeeded
 from gymnasium.utils.env_checker import check_env
 from replayed_markets import FIRST, config_of
@@ -105,7 +105,7 @@ def test_a_copy_goes_on_alike():
     [
         ({"data": None}, "needs a config and data"),
         ({"config": config_of()}, "tick_size = 1, but the data's prices move in steps of 0.01"),
-        ({"config": config_of(tick_size=0.001)}, "No episode can start at a spread of 1 × 0.001"),
+        ({"config": config_of(tick_size=0.001)}, "prices move in steps of 0.01, from the price 25"),
         ({"horizon": 1000}, "need 1001 seconds of unbroken trading"),
         ({"markout": -1}, "markout = -1"),
         ({"start": {"own": 1, "opposite": 1}}, "starts from the recorded one"),
@@ -188,7 +188,8 @@ def test_a_batch_of_version_0_2_goes_on():
     twin.reset(seed=1)
     observations = envs.step(np.full(30, LIMIT))[0]
     episodes = envs.unwrapped._batch.episodes
-    kept = [name for name in episodes.dtype.names if name != "wanted" and "sent" not in name and name != "lands_at"]
+    with np.load(ROOT / "tests" / "stored" / "checkpoint-1-on-data.npz") as archive:
+        kept = list(archive["progress/episodes"].dtype.names)
     assert np.array_equal(twin.unwrapped._batch.restore(episodes[kept]), observations)
     np.testing.assert_equal(*(one.step(np.full(30, CANCEL))[:3] for one in (envs, twin)))
 

@@ -70,20 +70,21 @@ def credit_trades(updates: Updates, queues: tuple[Queue, Queue], trades: Trades,
     trades = Trades._make(np.array(column) for column in trades)
     if window > USUAL_WINDOW:
         # Time then says little about which fall is a trade's own, so a fall of just its size goes first.
-        _credit(updates, *queues, trades, window, True)
-    _credit(updates, *queues, trades, window, False)
+        credit_decreases(updates, *queues, trades, window, True)
+    credit_decreases(updates, *queues, trades, window, False)
     return trades.size
 
 
 def credit_unseen(updates: Updates, queues: tuple[Queue, Queue], trades: Trades) -> np.ndarray:
     """Add the trades at or through a best price to the queues' `unseen`, and return the sizes of the others."""
     trades = Trades._make(np.array(column) for column in at_next_snapshot(updates, trades))
-    _credit_unseen(updates, *queues, trades)
+    credit_next_update(updates, *queues, trades)
     return trades.size
 
 
 @kernel
-def _credit_unseen(updates: Updates, bids: Queue, asks: Queue, trades: Trades) -> None:
+def credit_next_update(updates: Updates, bids: Queue, asks: Queue, trades: Trades) -> None:
+    """Add to `unseen`, and leave in `trades.size` what is not credited."""
     for trade in range(len(trades.time)):
         for row in range(trades.row[trade], min(trades.row[trade] + _MAX_CANDIDATES, len(updates.time))):
             if trades.size[trade] <= 0 or updates.time[row] > trades.time[trade]:
@@ -96,8 +97,8 @@ def _credit_unseen(updates: Updates, bids: Queue, asks: Queue, trades: Trades) -
 
 
 @kernel
-def _credit(updates: Updates, bids: Queue, asks: Queue, trades: Trades, window: int, whole_only: bool) -> None:
-    """Leave in `trades.size` what is not credited."""
+def credit_decreases(updates: Updates, bids: Queue, asks: Queue, trades: Trades, window: int, whole_only: bool) -> None:
+    """Add to `traded`, and leave in `trades.size` what is not credited."""
     for trade in range(len(trades.time)):
         time, price, side, left = trades.time[trade], trades.price[trade], trades.side[trade], trades.size[trade]
         later = trades.row[trade]
