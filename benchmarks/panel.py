@@ -1,4 +1,4 @@
-"""Thirteen real instruments, each cut into an earlier part to choose on and a later part to judge on."""
+"""Real instruments, each cut into an earlier part to choose on and a later part to judge on."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -10,9 +10,12 @@ class Part(NamedTuple):
     files: str  # a pattern within the data's folder
     hours: str | None = None
     timezone: str | None = None
+    since: str | None = None
+    until: str | None = None
 
     def read(self, root: Path) -> Events:
-        return read_events(sorted(root.glob(self.files)), hours=self.hours, timezone=self.timezone)
+        options = self._asdict()
+        return read_events(sorted(root.glob(options.pop("files"))), **options)
 
 
 class Instrument(NamedTuple):
@@ -34,6 +37,7 @@ _STOCK_HOURS = ("09:30-11:30", "13:00-14:57", "Asia/Shanghai")
 _FUTURES_HOURS = ("21:00-02:30", "09:00-15:00", "Asia/Shanghai")
 _FUTURES = {"i1801": 200, "m1801": 60, "MA801": 20, "al1801": 6, "rb1801": 20}
 
+#: Hours or days of thirteen instruments of many kinds.
 PANEL = {
     "AIG": Instrument(200, 30, *_by_day("aig")),
     "BAC": Instrument(8000, 60, *_by_day("bac")),
@@ -48,3 +52,20 @@ PANEL = {
         for name, size in _FUTURES.items()
     },
 }
+
+
+def _by_months(files: str, hours: str, timezone: str, cut: str, end: str | None = None) -> tuple[Part, Part]:
+    return Part(files, hours, timezone, until=cut), Part(files, hours, timezone, cut, end)
+
+
+_TAIWAN = ("09:00-13:25", "Asia/Taipei", "2023-06-01")
+_GULF = ("10:00-14:45", "Asia/Dubai", "2025-08-01", "2025-10-16")
+
+#: Months of four stocks, each on one venue. A large order is `CLIPS` times the size, over as many times the horizon.
+LONG_PANEL = {
+    "2498": Instrument(10, 120, *_by_months("taiwan/2498_*", *_TAIWAN)),
+    "3105": Instrument(10, 120, *_by_months("taiwan/3105_*", *_TAIWAN)),
+    "FAB": Instrument(5000, 300, *_by_months("bloomberg/fab*", *_GULF)),
+    "ADIB": Instrument(3000, 300, *_by_months("bloomberg/adib*", *_GULF)),
+}
+LATENCY, CLIPS = 0.05, 10

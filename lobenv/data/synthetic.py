@@ -9,7 +9,6 @@ import polars as pl
 
 from lobenv.config.loading import ConfigLike, load_config
 from lobenv.config.schema import Config
-from lobenv.data.reading.cells import SECOND
 from lobenv.data.reading.event_table import Events
 from lobenv.data.reading.read import read_events
 from lobenv.data.tape import checked_positive
@@ -23,6 +22,7 @@ from lobenv.simulator.streams import alias_column, alias_label, exponential, nex
 from lobenv.support.compiling import kernel
 from lobenv.support.errors import InputError
 from lobenv.support.files import PathLike, atomic_write, check_writable
+from lobenv.support.units import SECOND
 
 FILES = ("quotes.csv", "trades.csv")
 

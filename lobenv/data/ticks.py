@@ -60,6 +60,8 @@ def step_of(prices: Prices) -> float:
 
 def on_finer_tick(prices: Prices, grid: Grid) -> Mask:
     is_off: Mask = np.logical_or(*_is_off((prices - grid.origin) / grid.tick))
+    if np.ptp(sample(prices)) < ON_GRID * grid.tick:  # so large a step puts every price on one level
+        return np.ones_like(is_off)
     if not is_off.any():
         return is_off
     changes, change_of_row = _changes(prices)

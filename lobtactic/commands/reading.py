@@ -16,7 +16,13 @@ if TYPE_CHECKING:
 
 Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help="One instrument's data: files or folders.")]
 Hours = Annotated[str | None, typer.Option(metavar="HH:MM-HH:MM", help="The part of each day to keep, or 'regular'.")]
-Timezone = Annotated[str | None, typer.Option(metavar="ZONE", help="The clock of --hours, as America/New_York.")]
+Since = Annotated[
+    str | None, typer.Option(metavar="DATE", help="The first moment to keep, as 2024-03-05 or '2024-03-05 13:00'.")
+]
+Until = Annotated[str | None, typer.Option(metavar="DATE", help="The first moment to leave out.")]
+Timezone = Annotated[
+    str | None, typer.Option(metavar="ZONE", help="The clock of --hours, --since and --until, as America/New_York.")
+]
 Instrument = Annotated[str | None, typer.Option(metavar="SYMBOL", help="The one to keep, where files hold several.")]
 Venue = Annotated[
     str | None, typer.Option(metavar="NAME", help="The exchange to keep, or 'all' if quotes are the best of all.")
@@ -43,10 +49,26 @@ Snapshots = Annotated[
 ]
 MaxGap = Annotated[float | None, typer.Option(metavar="SECONDS", help="A longer silence is a break. [default: 600]")]
 
-_OPTION_IN_NOTE = re.compile(
-    r"(?<= )(trade_offset|trade_window|side_is_maker|\w+_size_factor|snapshots(?==|, side))"
+# The reader's messages name its options as Python has them: in backticks, or bare where no other word is spelt so.
+_OPTION = re.compile(
+    r"`(\w+)(?:='?([^`']*)'?)?`"
+    r"|(?<= )(trade_offset|trade_window|side_is_maker|\w+_size_factor|snapshots(?==|, side))"
     r"(?:=([-\d.e]*\d|True|False))?\b"
 )
+_COLUMNS = re.compile(r"`columns=\{([^`]*)\}`")
+_SINGULAR = {"columns": "column", "signals": "signal"}
+
+
+def _as_typed(message: str) -> str:
+    def columns(found: re.Match[str]) -> str:
+        return " ".join(f"--column {field}={name}" for field, name in re.findall(r"'(\w+)': '([^']*)'", found[1]))
+
+    def option(found: re.Match[str]) -> str:
+        name, value = found.group(1, 2) if found[1] else found.group(3, 4)
+        is_option = name in Reading.__annotations__ or name in _SINGULAR
+        return " ".join(_typed(_SINGULAR.get(name, name), value)) if is_option else found[0]
+
+    return _OPTION.sub(option, _COLUMNS.sub(columns, message))
 
 
 def _typed(name: str, value: Any) -> list[str]:
@@ -62,6 +84,8 @@ class Reading:
     """Each field is an option, and a keyword of `read_events` where it is given."""
 
     hours: Hours = None
+    since: Since = None
+    until: Until = None
     timezone: Timezone = None
     instrument: Instrument = None
     venue: Venue = None
@@ -88,11 +112,12 @@ class Reading:
             if not equals:
                 raise InputError(f"--column {assignment!r} is not of the form FIELD=NAME. Write it as in bid=BidPx.")
             columns[field.strip()] = name
-        with warnings.catch_warnings(action="ignore", category=ModelWarning):
-            events = read_events(files, columns=columns, signals=signals, **self._given())
-        notes = tuple(
-            _OPTION_IN_NOTE.sub(lambda found: " ".join(_typed(*found.groups())), note) for note in events.notes
-        )
+        try:
+            with warnings.catch_warnings(action="ignore", category=ModelWarning):
+                events = read_events(files, columns=columns, signals=signals, **self._given())
+        except InputError as error:
+            raise InputError(_as_typed(str(error))) from None
+        notes = tuple(map(_as_typed, events.notes))
         for note in notes:
             warnings.warn(note, ModelWarning, stacklevel=2)
         return replace(events, notes=notes)

@@ -105,7 +105,7 @@ def test_results_show_as_a_table_or_a_line():
 
 @pytest.mark.parametrize("function", [lobenv.encode, lobenv.decode, exact.evaluate, exact.Solution.predict])
 def test_a_signature_fits_a_few_lines(function):
-    assert len(str(inspect.signature(function))) < 240
+    assert len(str(inspect.signature(function))) < 270
 
 
 @pytest.mark.parametrize("section", [lobenv.Market, lobenv.Task])

@@ -7,13 +7,13 @@ from numpy.typing import NDArray
 
 from lobenv.config.schema import ORDER_KINDS, Config
 from lobenv.data.calibration.fit import trace_path
-from lobenv.data.reading.cells import SECOND
 from lobenv.data.reading.event_table import Events
 from lobenv.data.tape import ASK, BID, default_markout, make_tape, moves_per_second
 from lobenv.model.chain import book_chain
 from lobenv.model.rules import ACTION_NAMES, has_room
 from lobenv.model.tables import regeneration_laws
 from lobenv.support.compiling import uncompiled
+from lobenv.support.units import SECOND
 
 Array = NDArray[np.float64]
 

@@ -17,10 +17,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lobenv.data.calibration.orders import MAX_MOVE, NO_MOVE, TRACED_ORDER, OrderTrace, whole_lots
-from lobenv.data.reading.cells import SECOND
 from lobenv.data.tape import ASK, BID, Tape
 from lobenv.model.rules import CANCEL, LIMIT, MARKET
 from lobenv.support.compiling import kernel
+from lobenv.support.units import SECOND
 
 #: Lots by which a market order may exceed the queue that it empties, which fills an order at the back of that queue.
 EXCESS_LOTS = 1

@@ -9,15 +9,15 @@ import numpy as np
 import polars as pl
 
 from lobenv.data.reading.raw_table import Part, RawTable
-from lobenv.data.reading.unpacking import Gauge, check_room
+from lobenv.data.reading.unpacking import ReadProgress, check_room
 from lobenv.support.errors import InputError
 
 if TYPE_CHECKING:
     from lobenv.data.reading.sieve import Sieve
 
-SECOND, MILLISECOND = 10**9, 10**6
 _BYTES_PER_ROW = 400  # the most that a row needs on its way to the table of events
 
+_NOTHING, _LEAST_MARKED = ["NAN", "NULL", "NONE", "NA", "N/A", "#N/A", "#N/A N/A", "\\N"], 10
 _WITH_DECIMAL_POINT = r"^[-+]?([1-9]\d{0,2}(,\d{3})+|\d*)(\.\d*)?([eE][-+]?\d+)?$"
 _WITH_DECIMAL_COMMA = r"^[-+]?([1-9]\d{0,2}(\.\d{3})+|\d*)(,\d*)?([eE][-+]?\d+)?$"
 
@@ -66,10 +66,10 @@ class Cells:
             return cells
 
         word = sieve.word if sieve and positions.keys() & {"instrument", "symbol"} else b""
-        return cls.joined(map(named, table.parts(wanted, word)), table.gauge, sieve)
+        return cls.joined(map(named, table.parts(wanted, word)), table.progress, sieve)
 
     @staticmethod
-    def joined(parts: Iterable["Cells"], gauge: Gauge, sieve: "Sieve | None") -> "Cells":
+    def joined(parts: Iterable["Cells"], progress: ReadProgress, sieve: "Sieve | None") -> "Cells":
         """Sift each part but the last as it comes, and refuse a file whose rows would not fit in memory."""
         kept: list[Cells] = []
         rows = 0
@@ -79,7 +79,7 @@ class Cells:
                     sieve(kept[-1])
                 rows += len(kept[-1])
                 # Where nothing is chosen, the rest of the file will be much like its start.
-                expected = rows if sieve and sieve.narrows else max(rows, rows / gauge.share / 2)
+                expected = rows if sieve and sieve.narrows else max(rows, rows / progress.share / 2)
                 check_room(part.label, expected * _BYTES_PER_ROW)
             kept.append(part)
         cells = kept[-1]
@@ -106,6 +106,11 @@ class Cells:
     @property
     def has_signals(self) -> bool:
         return bool(self._signals)
+
+    def signal_rows(self) -> list[np.ndarray]:
+        """For each signal, mark the rows that give it a value."""
+        values = (self._columns[name].cast(pl.Float64, strict=False) for name in self._signals.values())
+        return [column.is_finite().fill_null(False).to_numpy() for column in values]
 
     def sliced(self, rows: slice) -> "Cells":
         some = copy.copy(self)
@@ -136,12 +141,18 @@ class Cells:
     def choices(self, name: str, meanings: Mapping[str, int]) -> np.ndarray:
         """Translate a column of keywords, in any letter case."""
         values = self.words(name).replace_strict(meanings, default=None, return_dtype=pl.Int8)
-        self.require(values.is_not_null(), name, f"not one of {', '.join(filter(None, meanings))}")
+        listed = ", ".join(word for word in meanings if word and word.isascii())
+        self.require(values.is_not_null(), name, f"not one of {listed}")
         return values.to_numpy()
 
     def numbers(self, name: str, *, optional: bool = False) -> np.ndarray:
         """Return finite floats, and NaN for an empty cell where the column is `optional`."""
         column = self._columns[name]
+        if optional and self._separator and column.dtype in (pl.String, pl.Float64):
+            # A database writes a word in every empty cell. One such cell alone is more likely a fault.
+            marked = self.words(name).is_in(_NOTHING) if column.dtype == pl.String else column.is_nan().fill_null(False)
+            if marked.sum() >= _LEAST_MARKED:
+                column = self._columns[name] = column.set(marked, None)
         if not column.dtype.is_numeric():
             column = self.digits(name)
         if column.dtype == pl.Int64 and not column.has_nulls():  # in one pass, and with nothing to check

@@ -12,6 +12,7 @@ from lobenv.support.errors import InputError
 
 # On the US tape a small letter marks a preferred share, a right or a warrant: BCpC is not BCPC.
 _CASED_TICKER = r"^[A-Z][A-Z.]*(p[A-Z.]*w?|rw?|w)$"
+_MOST_NAMES = 50
 
 
 class NotChosen(Exception):
@@ -41,6 +42,12 @@ def check_instrument(name: str, options: Options, count_rows: Callable[[], int])
     return ticker(name)
 
 
+def is_named_in(instrument: str, path: str) -> bool:
+    """Say whether a file or a folder above it has the instrument as a word of its name."""
+    spelled = r"[\W_]?".join(map(re.escape, re.split(r"[\W_]", instrument)))
+    return re.search(rf"(?<![^\W_]){spelled}(?![^\W_])", path, re.IGNORECASE) is not None
+
+
 def keep_chosen(cells: Cells, option: str, choice: str | None, names: pl.Series, *aliases: pl.Series) -> str:
     """Keep the rows of the chosen instrument or venue, known by its name or an alias, and return its name."""
     if choice is not None:
@@ -59,11 +66,13 @@ def keep_chosen(cells: Cells, option: str, choice: str | None, names: pl.Series,
         other_fix = " If each row is the best quote of all venues, give `venue='all'`." if option == "venue" else ""
         raise InputError(
             f"{cells.label}, row {cells.lines[strangers[0]]}: the {option} is {names[strangers[0]]!r}, but it was "
-            f"{names[0]!r} above. Choose one with `{option}`: {list_names(names.unique())}.{other_fix}"
+            f"{names[0]!r} above. Choose one with `{option}`: {list_names(names.unique())}, or any that comes later "
+            f"in the file.{other_fix}"
         )
     return names[0]
 
 
 def list_names(names: Iterable[str]) -> str:
     distinct = sorted(set(names))
-    return ", ".join(map(repr, distinct[:10])) + (f" and {len(distinct) - 10} more" if len(distinct) > 10 else "")
+    more = f" and {len(distinct) - _MOST_NAMES} more" if len(distinct) > _MOST_NAMES else ""
+    return ", ".join(map(repr, distinct[:_MOST_NAMES])) + more

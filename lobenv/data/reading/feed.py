@@ -3,10 +3,15 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from datetime import datetime
 from enum import Enum, IntEnum, auto
 from typing import TYPE_CHECKING, Any, NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
+
+from lobenv.support.errors import InputError
+from lobenv.support.units import SECOND
 
 if TYPE_CHECKING:  # a live feed uses these types too, and needs no Polars
     import polars as pl
@@ -30,7 +35,19 @@ class Link(Enum):
     EXACT = auto()  # the trade and its fall are one record
     STREAM = auto()  # the fall should follow the trade, in one stream
     MERGED = auto()  # one stream, but merged from two feeds that keep no common order
+    ROWS = auto()  # one table of quotes and trades, in the order of its rows
     LOOSE = auto()  # separate files
+
+
+class RowKind(IntEnum):
+    """What a table says that a row is."""
+
+    UNNAMED = 0
+    BID = 1
+    ASK = 2
+    QUOTE = 3
+    TRADE = 4
+    OTHER = 5
 
 
 class Quotes(NamedTuple):
@@ -50,7 +67,7 @@ class Quotes(NamedTuple):
         zeros = np.zeros(len(time), np.int8)
         return cls._make((time, *book, zeros if status is None else status, zeros, zeros))
 
-    def take(self, rows: np.ndarray) -> "Quotes":
+    def take(self, rows: np.ndarray | slice) -> "Quotes":
         return Quotes(*(column[rows] for column in self))
 
 
@@ -77,6 +94,44 @@ class Trades(NamedTuple):
         return Trades(*(column[rows] for column in self))
 
 
+class MixedRows(NamedTuple):
+    """The rows of a table that holds both quotes and trades, or one side at a time. An empty cell is NaN.
+
+    The first fields are those of `Quotes`. `trade_mark` changes with each new trade, or is always 0.
+    """
+
+    time: np.ndarray
+    bid: np.ndarray
+    ask: np.ndarray
+    bid_size: np.ndarray
+    ask_size: np.ndarray
+    status: np.ndarray
+    bid_venue: np.ndarray
+    ask_venue: np.ndarray
+    kind: np.ndarray
+    price: np.ndarray
+    size: np.ndarray
+    volume: np.ndarray
+    side: np.ndarray
+    trade_mark: np.ndarray
+
+    @classmethod
+    def of(cls, quotes: Quotes, **known: np.ndarray) -> "MixedRows":
+        empty, zeros = np.full(len(quotes.time), np.nan), np.zeros(len(quotes.time), np.int8)
+        return cls._make((*quotes, zeros, empty, empty, empty, zeros, zeros))._replace(**known)
+
+    @property
+    def quotes(self) -> Quotes:
+        return Quotes._make(self[: len(Quotes._fields)])
+
+    @property
+    def has_trades(self) -> bool:
+        return not np.isnan(self.price).all()
+
+    def take(self, rows: np.ndarray | slice) -> "MixedRows":
+        return MixedRows(*(column[rows] for column in self))
+
+
 @dataclass(frozen=True)
 class Options:
     """The user's choices that bear on a single file. `alignment` has the fields of `Alignment` that were given."""
@@ -89,7 +144,26 @@ class Options:
     time_unit: str | None
     signals: tuple[str, ...]
     alignment: Mapping[str, Any]
-    sift_hours: bool = True  # whether rows far from `hours` may be dropped as a file is read
+    since: datetime | None
+    until: datetime | None
+    max_gap: int
+    sift_times: bool = True  # whether rows far from `hours`, `since` and `until` may be dropped as a file is read
+    exchange_clock: bool = True  # whether a table with two clocks is read by the exchange's
+
+    @property
+    def has_dates(self) -> bool:
+        return self.since is not None or self.until is not None
+
+    def dates(self, timezone: str, margin: int = 0) -> tuple[int, int]:
+        """`since` and `until` in nanoseconds since 1970, each moved outward by `margin`."""
+
+        def instant(moment: datetime) -> int:
+            moment = moment.replace(tzinfo=moment.tzinfo or ZoneInfo(timezone))
+            return int(moment.replace(microsecond=0).timestamp()) * SECOND + 1000 * moment.microsecond
+
+        limits = np.iinfo(np.int64)
+        start = instant(self.since) - margin if self.since else limits.min
+        return start, instant(self.until) + margin if self.until else limits.max
 
 
 @dataclass
@@ -99,6 +173,9 @@ class Feed:
     Each trade's `row` is known unless the `link` is loose. `venue` is the exchange of the quotes, and `trade_venues`
     that of each trade, where the data says. `consolidated` quotes are the best of several venues. With
     `units_known`, the vendor's specification has settled that the sizes are shares.
+
+    `mixed` rows have yet to be separated into quotes and trades. Where they stand beside `trades`, the table can be
+    read in either way, and the other files decide.
     """
 
     label: str
@@ -106,6 +183,12 @@ class Feed:
     quotes: Quotes | None = None
     trades: Trades | None = None
     link: Link = Link.LOOSE
+    mixed: MixedRows | None = None
+    trade_error: InputError | None = None  # of the trades in mixed rows, which a table of trades may make needless
+    header: tuple[str, ...] = ()
+    by_sides: bool = False  # the quotes came one side in a row
+    two_clocks: bool = False  # the table has the exchange's time beside another
+    contracts: tuple[float, float] = (0, 0)  # the vendor's numbers for the first row's contract, and the last's
     venue: str = ""
     trade_venues: "pl.Series | None" = None
     consolidated: bool = False
@@ -118,6 +201,13 @@ class Feed:
     skipped: Counter[str] = field(default_factory=Counter)
     signals: "dict[str, pl.DataFrame]" = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    span: tuple[int, ...] = ()  # the first and the last time, before `since` and `until` were applied
+
+    @property
+    def time(self) -> np.ndarray:
+        """The times of the mixed rows, or else of the quotes, or else of the trades."""
+        rows = self.mixed or self.quotes or self.trades
+        return rows.time if rows else np.zeros(0, np.int64)
 
 
 def leave_out(count: int, marks: Mapping[str, np.ndarray], skipped: Counter[str]) -> np.ndarray:

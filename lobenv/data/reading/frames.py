@@ -13,6 +13,7 @@ from lobenv.data.reading.unpacking import Content
 from lobenv.support.errors import InputError
 
 PARQUET_ROWS = 2**19
+_SAMPLE_ROWS = 100
 
 
 def open_frame(content: Content) -> RawTable:
@@ -25,7 +26,7 @@ def open_frame(content: Content) -> RawTable:
             raise InputError(f"{label} is cut short or damaged ({error}). Make it again.") from None
 
     if isinstance(frame, pl.LazyFrame):
-        columns = collect(frame.head(1) if is_parquet else frame).get_columns()
+        columns = collect(frame.head(_SAMPLE_ROWS) if is_parquet else frame).get_columns()
     else:
         columns = frame.get_columns() if isinstance(frame, pl.DataFrame) else _pandas_columns(frame)
     first = tuple(str(column[0]) if column.dtype.is_numeric() else "" for column in columns if len(column))
@@ -46,10 +47,16 @@ def open_frame(content: Content) -> RawTable:
         rows = collect(frame.select(pl.len())).item()
         for start in range(0, rows, PARQUET_ROWS):
             some = collect(frame.select(pl.nth(list(wanted) or 0)).slice(start, PARQUET_ROWS))
-            content.gauge.reach((start + len(some)) / rows)
+            content.progress.reach((start + len(some)) / rows)
             yield Part(start + np.arange(1, len(some) + 1), some.get_columns())
 
-    return RawTable(label, header, first, 1, "", parts, content.gauge)
+    def as_text(column: pl.Series) -> list[str]:
+        worded = column.dtype == pl.String or isinstance(column.dtype, pl.Categorical | pl.Enum)
+        return column.cast(pl.String).fill_null("").to_list() if worded else ["0"] * len(column)
+
+    sample = list(zip(*(as_text(column.head(_SAMPLE_ROWS)) for column in columns), strict=True))
+    spelled = tuple(column.name for column in columns) if header else ()
+    return RawTable(label, header, first, 1, "", parts, content.progress, spelled, sample)
 
 
 def _pandas_columns(frame: Any) -> list[pl.Series]:

@@ -1,13 +1,14 @@
-"""A daily window of trading hours."""
+"""The times to keep: a daily window of trading hours, and a span of dates."""
 
 import re
+from contextlib import suppress
 from datetime import date, datetime, timedelta
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from lobenv.data.reading.cells import SECOND
 from lobenv.support.errors import InputError
+from lobenv.support.units import SECOND
 
 NEW_YORK = "America/New_York"
 REGULAR_HOURS = "regular"  # the session of the US stock exchanges, by their calendar
@@ -29,6 +30,20 @@ def parse_hours(hours: str) -> tuple[int, int]:
         if start < _DAY and end <= _DAY and start != end:
             return start, end if end > start else end + _DAY
     raise InputError(f"hours is {hours!r:.60}. Give two different times of day, as in '09:30-16:00', or 'regular'.")
+
+
+def parse_moment(name: str, given: object) -> datetime | None:
+    """`since` or `until`. A date alone is the midnight at which that day starts."""
+    if given is None:
+        return None
+    if isinstance(given, str | date | np.datetime64):
+        text = re.sub(r"^(\d{4})[/.](\d\d)[/.]", r"\1-\2-", str(given).strip())
+        text = re.sub(r"[ T](\d:)", r" 0\1", re.sub(r"^\d{4}-\d\d$", r"\g<0>-01", text))
+        with suppress(ValueError):
+            moment = datetime.fromisoformat(text)
+            if 1900 <= moment.year < 2200:
+                return moment
+    raise InputError(f"`{name}` is {given!r:.60}. Give a date as 2024-03-05, or with a time as '2024-03-05 13:00'.")
 
 
 def check_timezone(timezone: str) -> None:

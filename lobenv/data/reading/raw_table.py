@@ -2,7 +2,8 @@
 
 import csv
 import re
-from collections.abc import Callable, Collection, Iterator, Mapping
+import unicodedata
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, islice
 from typing import Literal, NamedTuple
@@ -11,14 +12,14 @@ import numpy as np
 import polars as pl
 
 from lobenv.data.reading.rows import count_of, has_word, rectangle, text_blocks
-from lobenv.data.reading.unpacking import Content, Gauge
+from lobenv.data.reading.unpacking import Content, ReadProgress
 from lobenv.support.errors import InputError
 
 _HEAD_LINES = 100
 _HEAD_BYTES = 2**20
 # A row ends at a line end outside a quoted cell. A quotation mark that is no cell's, as in a title, is plain text.
 _ROW = re.compile(rb'(?:(?<![^\s,;|])"(?:[^"]|"")*+"(?= *[\n\t,;|]| *$)|[^\n])*+\n?')
-_NUMBER_LIKE = re.compile(r"[-+−(]?[.,]?\d[\d\s.,:/+\-−eETZ')]*")
+_NUMBER_LIKE = re.compile(r"[-+−(]?[.,]?\d[\d\s.,:/+\-−eEDTZ')]*")
 POLARS_FAILURES = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
 
 Wanted = Mapping[int, type[pl.DataType]]
@@ -39,7 +40,8 @@ class RawTable:
     `header` is the plain names of the columns, or empty. `first` is the first row of data, as text, and
     `first_line` its number. `parts` can be called once. It gives columns by position, in the types asked for or else as
     the file has them, and may pass over rows that lack the word that it is given.
-    `signals` is the position of each of the user's signals that the table holds.
+    `signals` is the position of each of the user's signals that the table holds. `spelled` is the header as the file
+    writes it, and `sample` the first rows, as text.
     """
 
     label: str
@@ -48,7 +50,9 @@ class RawTable:
     first_line: int
     separator: str
     parts: Callable[[Wanted, bytes], Iterator[Part]]
-    gauge: Gauge
+    progress: ReadProgress
+    spelled: tuple[str, ...]
+    sample: Sequence[Sequence[str]]
     signals: Mapping[str, int] = field(default_factory=dict)
 
     def count_rows(self) -> int:
@@ -63,7 +67,7 @@ class RawTable:
 
 def plain_name(name: str) -> str:
     """Reduce a column's name to letters and digits, so that `Bid Size` is `bid_size`."""
-    return re.sub(r"[\W_]", "", name).casefold()
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name)).casefold()
 
 
 def is_number_like(cell: str) -> bool:
@@ -72,11 +76,12 @@ def is_number_like(cell: str) -> bool:
 
 def open_csv(content: Content, known_names: Collection[str]) -> RawTable:
     """Find the table in a file. Of several rows above the data, the header is the one with most `known_names`."""
-    label, blocks = content.label, text_blocks(content)
+    label, blocks = content.label, text_blocks(content, known_names)
     data = next(blocks)
     head = [row[0] for row in islice(_ROW.finditer(data, 0, _HEAD_BYTES), _HEAD_LINES)]
     separator, rows = _split_head([line.decode(errors="replace") for line in head], known_names)
-    header, start = _find_header(rows, known_names)
+    spelled, start = _find_header(rows, known_names)
+    header = list(map(plain_name, spelled))
     if start == len(rows):
         raise InputError(f"{label} has no row of quotes, trades or signals in its first {_HEAD_LINES} lines. Check it.")
 
@@ -135,7 +140,9 @@ def open_csv(content: Content, known_names: Collection[str]) -> RawTable:
                 yield Part(lines, load(body, lines, wanted) if wanted else [], passed)
             line += count
 
-    return RawTable(label, tuple(header[skip:end]), tuple(first[skip:end]), first_line, separator, parts, content.gauge)
+    names, cells, spellings = (tuple(row[skip:end]) for row in (header, first, spelled))
+    shown = [row[skip:end] for row in sample]
+    return RawTable(label, names, cells, first_line, separator, parts, content.progress, spellings, shown)
 
 
 def _split_head(lines: list[str], known_names: Collection[str]) -> tuple[str, list[list[str]]]:
@@ -149,14 +156,14 @@ def _split_head(lines: list[str], known_names: Collection[str]) -> tuple[str, li
 
     def merit(rows: list[list[str]]) -> tuple[bool, int, int]:
         header, start = _find_header(rows, known_names)
-        return sum(name in known_names for name in header) >= 2, sum(map(_is_data, rows)), -start
+        return sum(plain_name(name) in known_names for name in header) >= 2, sum(map(_is_data, rows)), -start
 
     splits = [(mark, [split(line, mark) if mark in line else [] for line in lines]) for mark in "\t;|,"]
     return max(splits, key=lambda pair: merit(pair[1]))
 
 
 def _find_header(rows: list[list[str]], known_names: Collection[str]) -> tuple[list[str], int]:
-    """Return the plain names of the columns, if any, and the first row of data."""
+    """Return the names of the columns, if any, and the first row of data."""
     start = next((index for index, row in enumerate(rows) if _is_data(row)), len(rows))
     least = 3 if start < len(rows) and sum(map(bool, rows[start])) > 3 else 2
     named = (index for index in range(start) if 1 + sum(map(bool, rows[index][1:])) >= least)  # an index has no name
@@ -167,7 +174,7 @@ def _find_header(rows: list[list[str]], known_names: Collection[str]) -> tuple[l
     at = max(reversed(titles), key=known.__getitem__)
     if known[at]:  # below a header one number is enough: the row may be a signal's, or may be damaged
         start = next((index for index in range(at + 1, start) if any(map(is_number_like, rows[index]))), start)
-    return titles[at], start
+    return rows[at], start
 
 
 def _is_data(row: list[str]) -> bool:

@@ -1,7 +1,8 @@
 """A CSV file as whole rows. Polars fills a short row with nulls, and may pass over the end of a long one."""
 
 import codecs
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from contextlib import suppress
 from itertools import chain
 
 import numpy as np
@@ -12,13 +13,22 @@ from lobenv.support.errors import InputError
 from lobenv.support.files import detect_encoding
 
 _NEWLINE, _QUOTE = ord("\n"), ord('"')
+# Each with the first and the last code of its everyday letters. Of equals the last wins.
+_EAST_ASIAN = {
+    "cp932": (b"\x81\x40", b"\x98\x72"),
+    "cp950": (b"\xa1\x40", b"\xc6\x7e"),
+    "gb18030": (b"\xa1\xa1", b"\xd7\xf9"),
+}
+_HEAD_BYTES = 2**16
 _UNCLOSED = -1  # in place of a count of fields, for a row that the file ends inside
 _ONES, _LOW_BITS = np.uint64(0x0101010101010101), np.uint64(0x7F7F7F7F7F7F7F7F)
 
 
-def text_blocks(content: Content) -> Iterator[bytes]:
+def text_blocks(content: Content, known_names: Collection[str]) -> Iterator[bytes]:
     """The file as UTF-8 with plain line ends, in blocks that end between two rows."""
     encoding = detect_encoding(content.head)
+    if encoding == "utf-8":
+        encoding = _east_asian_encoding(content.head[:_HEAD_BYTES], known_names) or encoding
     blocks: Iterator[bytes] = chain([content.head], content.rest)
     if encoding != "utf-8":
         blocks = map(str.encode, codecs.iterdecode(blocks, encoding))
@@ -35,6 +45,21 @@ def text_blocks(content: Content) -> Iterator[bytes]:
     except UnicodeError:
         raise InputError(f"{content.label} is not whole {encoding} text. Save it as UTF-8 CSV.") from None
     yield _with_plain_ends(held)
+
+
+def _east_asian_encoding(head: bytes, known_names: Collection[str]) -> str | None:
+    """Much text decodes in several. The right one gives the most known words, or else the commonest letters."""
+    if head.isascii() or "\ufffd" not in head.decode(errors="replace")[:-1]:
+        return None
+    names, merits = [name for name in known_names if not name.isascii()], {}
+    for encoding, common in _EAST_ASIAN.items():
+        with suppress(UnicodeError):
+            text = codecs.getincrementaldecoder(encoding)().decode(head)
+            letters = {letter for letter in text if not letter.isascii()}
+            usual = sum(common[0] <= letter.encode(encoding) <= common[1] for letter in letters) / len(letters or " ")
+            merits[sum(len(name) for name in names if name in text), usual] = encoding
+    words, usual = max(merits, default=(0, 0))
+    return merits[words, usual] if words > 1 or usual > 0.8 else None
 
 
 def _end_of_rows(text: bytes) -> int:

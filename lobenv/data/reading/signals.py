@@ -9,6 +9,7 @@ import polars as pl
 
 from lobenv.data.reading.feed import Feed
 from lobenv.data.reading.raw_table import RawTable, plain_name
+from lobenv.data.reading.vendors.column_names import list_columns
 from lobenv.support.errors import InputError
 
 
@@ -39,7 +40,7 @@ def gather_signals(
         if not parts:
             raise InputError(
                 f"signals has {name!r}, which is no column of the quotes or of a table of times and values. The "
-                f"columns are {', '.join(dict.fromkeys(headers)) or 'not named':.600}. Correct the name, or add such "
+                f"columns are {list_columns(headers) or 'not named'}. Correct the name, or add such "
                 "a table."
             )
         signals[name] = pl.concat(parts, rechunk=True).sort("time", maintain_order=True)

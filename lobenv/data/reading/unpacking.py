@@ -38,7 +38,9 @@ Sources: TypeAlias = "Source | Iterable[Source]"
 BLOCK_BYTES = 2**23
 _MAX_NESTING = 3
 _DATA_SUFFIXES = (".csv", ".tsv", ".txt", ".parquet", ".pq", ".dbn", ".gz", ".zst", ".zip", ".bz2", ".xz")
-_OPENERS: dict[bytes, Callable[[Any], Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_STREAMS: dict[bytes, Callable[[], Any]] = {b"BZh": bz2.BZ2Decompressor, b"\xfd7zXZ": lzma.LZMADecompressor}
+_ZIP_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA)
+_WIDEST_ZSTD_WINDOW = 2**31
 _ZSTD_MAGIC = re.compile(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18")  # a frame, or a skippable one
 _DAMAGE = (
     *(EOFError, OSError, ValueError, RuntimeError, databento_dbn.DBNError),
@@ -47,7 +49,7 @@ _DAMAGE = (
 
 
 @dataclass
-class Gauge:
+class ReadProgress:
     """The share of one file that has been read. `advance` is told of each gain."""
 
     advance: Callable[[float], None] | None = None
@@ -71,7 +73,7 @@ class Content:
     head: bytes = b""
     rest: Iterable[bytes] = ()
     frame: Any = None
-    gauge: Gauge = field(default_factory=Gauge)
+    progress: ReadProgress = field(default_factory=ReadProgress)
 
     @property
     def label(self) -> str:
@@ -105,7 +107,7 @@ def list_sources(paths: Any) -> list[Path | Content]:
     return list(files.values())
 
 
-def unpack(path: Path | Content, gauge: Gauge) -> Iterator[Content]:
+def unpack(path: Path | Content, progress: ReadProgress) -> Iterator[Content]:
     """Open a file, and undo whatever compression its first bytes show. Read each content before taking the next."""
     if isinstance(path, Content):
         yield path
@@ -118,7 +120,7 @@ def unpack(path: Path | Content, gauge: Gauge) -> Iterator[Content]:
     def blocks(layer: Any) -> Iterator[bytes]:
         with refusing_damage(path):
             while block := layer.read(BLOCK_BYTES):
-                gauge.reach(file.tell() / size if size else 1)
+                progress.reach(file.tell() / size if size else 1)
                 yield block
 
     def layers(layer: Any, name: str, depth: int) -> Iterator[Content]:
@@ -131,17 +133,22 @@ def unpack(path: Path | Content, gauge: Gauge) -> Iterator[Content]:
                 if not members:
                     raise InputError(f"{path} holds no CSV, Parquet or DBN file. Save a workbook as CSV.")
                 for member in members:
+                    if member.flag_bits & 1 or member.compress_type not in _ZIP_METHODS:
+                        how = "a password" if member.flag_bits & 1 else "a method that Python lacks, such as Deflate64"
+                        raise InputError(f"{path} is packed with {how}. Unpack it first, with 7-Zip or unzip.")
                     yield from layers(archive.open(member), PurePath(member.filename).name, depth + 1)
         elif magic.startswith(b"PAR1"):
             frame = pl.scan_parquet(file if on_disk else _in_memory(blocks(layer), path))
-            yield Content(path, name, b"PAR1", frame=frame, gauge=gauge)
-        elif opener := next((opener for start, opener in _OPENERS.items() if magic.startswith(start)), None):
-            yield from layers(opener(layer), name, depth + 1)
+            yield Content(path, name, b"PAR1", frame=frame, progress=progress)
+        elif magic.startswith(b"\x1f\x8b"):
+            yield from layers(gzip.open(layer), name, depth + 1)
+        elif new := next((new for start, new in _STREAMS.items() if magic.startswith(start)), None):
+            yield from layers(io.BufferedReader(_Streams(layer, new)), name, depth + 1)
         elif _ZSTD_MAGIC.match(magic):
-            yield from layers(io.BufferedReader(_Unzstd(layer)), name, depth + 1)
+            yield from layers(io.BufferedReader(_Streams(layer, _ZstdFrame)), name, depth + 1)
         else:
             rest = blocks(layer)
-            yield Content(path, name, next(rest, b""), rest, gauge=gauge)
+            yield Content(path, name, next(rest, b""), rest, progress=progress)
 
     with file, refusing_damage(path):
         size = os.fstat(file.fileno()).st_size if file.seekable() else 0
@@ -154,7 +161,8 @@ def check_room(label: object, needed: float) -> None:
     if needed > (available := available_bytes()):
         raise InputError(
             f"{label} is too large: reading it needs at least {needed / 1e9:,.1f} GB more, and {available / 1e9:,.1f} "
-            "GB of memory is free. Keep fewer rows with `instrument`, `venue` or `hours`, or give fewer days."
+            "GB of memory is free. Keep fewer rows with `instrument`, `venue` or `hours`, or fewer days with `since` and "
+            "`until`."
         )
 
 
@@ -194,26 +202,45 @@ def _in_memory(blocks: Iterable[bytes], path: Path) -> io.BytesIO:
     return whole
 
 
-class _Unzstd(io.RawIOBase):
-    """The library's own reader takes a frame that is cut short for a whole one."""
+class _ZstdFrame:
+    """With the interface of Python's own decompressors."""
 
-    def __init__(self, file: Any) -> None:
-        self._file, self._ready = file, memoryview(b"")
-        self._frame = zstandard.ZstdDecompressor().decompressobj()
+    def __init__(self) -> None:
+        self._frame = zstandard.ZstdDecompressor(max_window_size=_WIDEST_ZSTD_WINDOW).decompressobj()
+        self.needs_input, self.eof, self.unused_data = True, False, b""
+
+    def decompress(self, packed: bytes, max_length: int) -> bytes:
+        unpacked = self._frame.decompress(packed)
+        self.eof, self.unused_data = self._frame.eof, self._frame.unused_data
+        return unpacked
+
+
+class _Streams(io.RawIOBase):
+    """Compressed streams that follow each other, perhaps with zeros between.
+
+    The libraries' own readers take a stream that is cut short for a whole one, or a damaged one for the file's end.
+    """
+
+    def __init__(self, file: Any, new_stream: Callable[[], Any]) -> None:
+        self._file, self._new_stream, self._stream, self._ready = file, new_stream, new_stream(), memoryview(b"")
+        self._bite = 2**11 if new_stream is _ZstdFrame else 2**16  # zstd has no limit, and may make 64 MiB of 2 KiB
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
         while not self._ready:
-            packed = self._frame.unused_data or self._file.read(2**11)  # which may unpack to 64 MiB
-            if not packed and not self._frame.eof:
-                raise EOFError("the last frame has no end")
-            if not packed:
-                return 0
-            if self._frame.eof:
-                self._frame = zstandard.ZstdDecompressor().decompressobj()
-            self._ready = memoryview(self._frame.decompress(packed))
+            packed = b""
+            if self._stream.eof:
+                packed = self._stream.unused_data.lstrip(b"\0")
+                while not packed and (more := self._file.read(self._bite)):
+                    packed = more.lstrip(b"\0")
+                if not packed:
+                    return 0
+                self._stream = self._new_stream()
+            elif self._stream.needs_input and not (packed := self._file.read(self._bite)):
+                raise EOFError("the last stream has no end")
+            self._ready = memoryview(self._stream.decompress(packed, BLOCK_BYTES))
         count = min(len(buffer), len(self._ready))
         buffer[:count], self._ready = self._ready[:count], self._ready[count:]
         return count

@@ -109,3 +109,31 @@ def test_a_preset_is_what_the_command_in_its_header_makes(preset, tmp_path):
 def test_data_that_the_model_does_not_fit_is_refused(pattern, reason):
     with pytest.raises(InputError, match=reason):
         calibrate(read(pattern))
+
+
+AS_PUBLISHED = {
+    "taiwan": ({"instrument": 2498, "timezone": "Asia/Taipei", "hours": "09:00-13:25"}, 10, 57, 0.99),
+    "bloomberg": ({"instrument": "ADIB", "timezone": "Asia/Dubai", "hours": "10:00-14:45"}, 3000, 160, 0.99),
+    "shanghai-snapshots": ({"instrument": 600103, "timezone": "Asia/Shanghai"}, 1000, 1, 0.99),
+    "collectors/hyperliquid-btc": ({}, 0.1, 7, 0.8),
+    "collectors/hyperliquid-eth": ({}, 1, 3, 0.9),
+}
+
+
+def real_folder(name):
+    folder = Path(DATA, name)
+    return folder if folder.is_dir() else pytest.skip(f"LOBTACTIC_DATA does not hold {name}")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", AS_PUBLISHED)
+def test_files_replay_as_people_published_them(name):
+    options, size, most_segments, least_matched = AS_PUBLISHED[name]
+    events = read_events(real_folder(name), **options)
+    assert events.table["segment"].n_unique() <= most_segments and events.matched_share > least_matched
+    assert 0.5 <= agents.replay(events, size=size, horizon=60, episodes=400).policies["cross"].shortfall < 1.2
+
+
+def test_a_real_stream_of_changed_levels_is_refused():
+    with pytest.raises(InputError, match="stream of changed levels"):
+        read_events(real_folder("collectors/binance-updates"))

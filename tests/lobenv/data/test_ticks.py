@@ -26,7 +26,7 @@ def with_tick(factor, rows):
 @pytest.mark.parametrize("rows", [(0, 0.2), (0.5, 0.505), (0.6, 1)], ids=str)
 def test_a_stretch_on_another_tick_is_named_and_left_out(factor, rows):
     if factor == 2 and rows[1] - rows[0] < 0.01:
-        rows = (0.5, 0.6)  # a few even prices could be chance
+        rows = (0.4, 0.6)  # a few even prices could be chance
     events = with_tick(factor, rows)
     ticks = [0.01, 0.01 * factor][:: 1 if rows[0] else -1]
     with pytest.warns(ModelWarning, match=rf"changes from {ticks[0]:g} to {ticks[1]:g} at the price [\d.]+, on 2024-"):

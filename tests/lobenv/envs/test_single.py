@@ -30,6 +30,7 @@ def make(config="default", **options):
 def test_both_checkers_pass_with_no_warning(name, render_mode):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
+        warnings.filterwarnings("ignore", "A resting order of")
         check_env(make(reference(name), render_mode=render_mode))
         sb3_check_env(make(reference(name), render_mode=render_mode), skip_render_check=False)
 

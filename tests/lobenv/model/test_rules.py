@@ -38,7 +38,7 @@ def test_the_last_action_lands_only_before_the_deadline(horizon, latency, lands)
     [(7, 1, False), (7, 2, True), (4, 4, False), (4, 5, True), (1, 5, False), (1, 6, True), (5.5, 3, False)],
 )
 def test_twap_sends_an_order_once_an_even_pace_is_a_whole_one_ahead(left, grid_index, is_due):
-    assert rules.twap_is_due(7, left, 3, grid_index, 2.0, 13.0) == is_due
+    assert (rules.twap_lead(7, left, grid_index, 2.0, 13.0) >= min(3, left) - rules.PACE_ROUNDING) == is_due
 
 
 def test_the_observation_holds_the_share_of_a_clip_that_rests():

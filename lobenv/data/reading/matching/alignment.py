@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lobenv.data.reading.cells import MILLISECOND, SECOND
 from lobenv.data.reading.feed import UNKNOWN, Trades
 from lobenv.data.reading.matching.book import Book
 from lobenv.data.reading.matching.rule import (
@@ -26,6 +25,7 @@ from lobenv.data.reading.matching.rule import (
 )
 from lobenv.data.reading.matching.snapshots import clock_step
 from lobenv.support.compiling import compiled
+from lobenv.support.units import MILLISECOND, SECOND
 
 _LEAST_TRADES = 10  # with fewer, anything can be chance
 _SAMPLE_BLOCKS, _BLOCK_TRADES, _VOTERS = 8, 250, 400

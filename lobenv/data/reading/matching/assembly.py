@@ -7,21 +7,23 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from lobenv.data.reading.cells import SECOND
 from lobenv.data.reading.feed import Feed, Link, Trades
 from lobenv.data.reading.hours import window_edges, within
 from lobenv.data.reading.matching.alignment import SOUND_SHARE, Alignment, Diagnosis, Finding
+from lobenv.data.reading.matching.best_prices import check_best_prices
 from lobenv.data.reading.matching.book import Book, event_table, find_changes
 from lobenv.data.reading.matching.prices import at_levels, quotes_on_grid
 from lobenv.data.reading.matching.rule import Queue, at_next_snapshot, credit_trades, credit_unseen, untraded_queues
 from lobenv.data.reading.matching.snapshots import are_snapshots
 from lobenv.data.reading.pairing import LooseTrades
+from lobenv.support.units import SECOND
 
 # Shares of the traded volume. One venue's book shows nearly all of that venue's visible trades. A consolidated quote
 # has one venue's size beside every venue's trades, so it shows far less.
 _LOW_SHARE, _LOW_CONSOLIDATED_SHARE = 0.8, 0.3
 # Of the trades between snapshots, falls account for half or more. With a wrong clock or unit it is under a third.
 _LOW_SEEN_SHARE = 0.35
+_NEARLY_ALL = 0.98
 _SEARCH_MARGIN = SECOND
 _SEE_OPTIONS = "See the options trade_offset, trade_window, snapshots, side_is_maker and quote_size_factor."
 
@@ -58,20 +60,23 @@ class Assembly:
         assert feed.quotes
         feed.quotes, levels = quotes_on_grid(feed.label, feed.quotes)
         edges = window_edges(feed.quotes.time, hours, timezone)
+        if feed.link in (Link.LOOSE, Link.ROWS) and not feed.hours:  # a vendor with hours of its own is known
+            check_best_prices(feed.label, feed.quotes, within(feed.quotes.time, edges))
         book = find_changes(feed.quotes, edges, self._max_gap, self._skipped, repeats=False)
-        alignment = self._first_alignment(feed, book)
-        if alignment.snapshots:
-            book = find_changes(feed.quotes, edges, self._max_gap, Counter(), repeats=True)
-        self._kinds.add("snapshots" if alignment.snapshots else "consolidated" if feed.consolidated else "complete")
 
         def on_grid(trades: Trades) -> Trades:
             return trades._replace(price=at_levels(trades.price, levels))
 
+        alignment = self._first_alignment(feed, book, feed.trades and on_grid(feed.trades))
+        if alignment.snapshots:
+            book = find_changes(feed.quotes, edges, self._max_gap, Counter(), repeats=True)
+        self._kinds.add("snapshots" if alignment.snapshots else "consolidated" if feed.consolidated else "complete")
         margin = max(alignment.trade_window, _SEARCH_MARGIN)
         trades = on_grid(feed.trades or self._loose.around(feed, alignment.trade_offset, margin))
         advice: list[str] = []
-        if feed.link is Link.LOOSE:
+        if feed.link in (Link.LOOSE, Link.ROWS):
             alignment, advice = self._diagnose(feed, book, trades, alignment, edges)
+        if feed.link is Link.LOOSE:
             shift = alignment.trade_offset - self._given.get("trade_offset", 0)
             self.largest_shift = max(self.largest_shift, abs(shift))
             margin = alignment.trade_window + abs(alignment.trade_offset) % SECOND
@@ -100,13 +105,16 @@ class Assembly:
         first_segment = self.tables[-1]["segment"][-1] + 1 if self.tables else 0
         self.tables.append(event_table(book, *queues, first_segment, alignment.snapshots))
 
-    def _first_alignment(self, feed: Feed, book: Book) -> Alignment:
+    def _first_alignment(self, feed: Feed, book: Book, own_trades: Trades | None) -> Alignment:
         """What the user gave, and whether the quotes are snapshots."""
         assert feed.quotes
         given = Alignment(**self._given)
-        if "snapshots" in self._given or feed.link is not Link.LOOSE or feed.consolidated:
+        if "snapshots" in self._given or feed.link not in (Link.LOOSE, Link.ROWS) or feed.consolidated:
             return given
         if not are_snapshots(book, feed.quotes.time):
+            return given
+        # A marketable limit order changes both sides in one row, as several orders would. But every trade then shows.
+        if own_trades and _share(*_credit(feed.link, book, own_trades, given)[1:]) > _NEARLY_ALL:
             return given
         if "trade_window" in self._given:
             note = "the quotes look like snapshots, whose trades `trade_window` loses. Try snapshots=True in its place."
@@ -182,7 +190,7 @@ def _credit_falls(
         left = credit_trades(
             book.updates, queues, trades._replace(row=np.searchsorted(book.rows, trades.row), span=span), 0
         )
-        if link is not Link.MERGED:
+        if link not in (Link.MERGED, Link.ROWS):
             return left
     untouched = left == trades.size
     rest = trades.take(untouched)

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from lobenv.data.reading.cells import SECOND
 from lobenv.data.reading.feed import Quotes, Status, leave_out
 from lobenv.data.reading.matching.rule import Queue, Updates
 from lobenv.support.compiling import compiled
+from lobenv.support.units import SECOND
 
 # A locked book is most often a price change half done, so a short one must not cut the stream.
 _MAX_BRIDGE = SECOND

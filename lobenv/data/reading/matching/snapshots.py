@@ -6,8 +6,8 @@ clock that is merely coarse or off leaves each order its own row, and so does no
 
 import numpy as np
 
-from lobenv.data.reading.cells import MILLISECOND, SECOND
 from lobenv.data.reading.matching.book import Book
+from lobenv.support.units import MILLISECOND, SECOND
 
 _CLOCK_STEPS = tuple(milliseconds * MILLISECOND for milliseconds in (3000, 1000, 500, 250, 200, 100, 50, 25, 20))
 _LEAST_GAPS, _LEAST_SUMMED = 5, 10

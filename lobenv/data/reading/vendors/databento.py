@@ -4,13 +4,14 @@ import databento_dbn
 import numpy as np
 import polars as pl
 
-from lobenv.data.reading.cells import SECOND, Cells
+from lobenv.data.reading.cells import Cells
 from lobenv.data.reading.choosing import keep_chosen, tickers
 from lobenv.data.reading.feed import BUY, IMPLIED, SELL, UNKNOWN, Feed, Link, Options, Quotes, Status, Trades
 from lobenv.data.reading.raw_table import RawTable, plain_name
 from lobenv.data.reading.sieve import Sieve
 from lobenv.data.reading.times import DAY, read_times
 from lobenv.support.errors import InputError
+from lobenv.support.units import SECOND
 
 _VENDOR_ORDER = (
     *("ts_recv", "ts_event", "rtype", "publisher_id", "instrument_id", "action", "side", "depth", "price", "size"),
@@ -87,6 +88,9 @@ def read_cells(cells: Cells, options: Options) -> Feed:
     feed = Feed(cells.label, instrument, link=link, rows=cells.rows_read, skipped=cells.left_out)
     feed.quotes = Quotes.of_one_venue(time, bid, ask, bid_size, ask_size, status=status)
     feed.signals = cells.signals(time)
+    feed.venue = (options.venue or "") if "publisher_id" in cells and options.venue != "ALL" else ""
+    if "instrument_id" in cells:
+        feed.contracts = cells["instrument_id"][0], cells["instrument_id"][-1]
     # Where a venue names aggressors, a trade with none met hidden size or an auction; on CME, often an implied order.
     sideless = trades.side == UNKNOWN
     if link is Link.STREAM and not sideless.all():

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from lobenv.data.reading.cells import SECOND, Cells
+from lobenv.data.reading.cells import Cells
 from lobenv.data.reading.choosing import check_instrument
 from lobenv.data.reading.feed import Feed, Options, Quotes, Status, Trades, leave_out
 from lobenv.data.reading.hours import NEW_YORK, REGULAR_HOURS
@@ -13,6 +13,7 @@ from lobenv.data.reading.times import TIME_UNITS, date_in_name, in_order, new_yo
 from lobenv.data.reading.unpacking import Content
 from lobenv.support.compiling import compiled
 from lobenv.support.errors import InputError
+from lobenv.support.units import SECOND
 
 _QUOTE_COLUMNS = {"time": 0, "bid": 1, "bid_size": 2, "ask": 3, "ask_size": 4, "exchange": 5, "suspicious": 7}
 _TRADE_COLUMNS = {"time": 0, "price": 1, "size": 2, "exchange": 3, "condition": 4, "suspicious": 5}

@@ -7,7 +7,7 @@ from datetime import date
 
 import numpy as np
 
-from lobenv.data.reading.cells import SECOND, Cells
+from lobenv.data.reading.cells import Cells
 from lobenv.data.reading.choosing import check_instrument
 from lobenv.data.reading.feed import Feed, Link, Options, Quotes, Status, Trades
 from lobenv.data.reading.hours import NEW_YORK
@@ -15,6 +15,7 @@ from lobenv.data.reading.raw_table import RawTable, is_number_like
 from lobenv.data.reading.times import date_in_name, in_order, new_york_times
 from lobenv.data.reading.unpacking import Content
 from lobenv.support.errors import InputError
+from lobenv.support.units import SECOND
 
 _MESSAGE_COLUMNS = {"time": 0, "type": 1, "size": 3, "price": 4, "direction": 5}
 _BOOK_COLUMNS = {"ask": 0, "ask_size": 1, "bid": 2, "bid_size": 3}

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from lobenv.data.reading.cells import SECOND, Cells
+from lobenv.data.reading.cells import Cells
 from lobenv.data.reading.feed import Feed, Status
 from lobenv.data.reading.times import DAY
+from lobenv.support.units import SECOND
 
 
 class Codes(NamedTuple):

@@ -88,7 +88,7 @@ def test_parquet_with_own_names_and_local_times(tmp_path):
     trades.select("price", Done=utc, Lots="amount").write_parquet(tmp_path / "t.pq")
     columns = {"time": "At", "trade_time": "Done", "bid": "B", "size": "Lots"}
     assert_reads_as(STREAM, read_events(tmp_path.glob("*.pq"), columns=columns, timezone="Asia/Tokyo"))
-    with pytest.raises(InputError, match=r"q\.pq has no column for time, bid;.*`columns`"):
+    with pytest.raises(InputError, match=r"q\.pq has no column for time, bid\..*`columns="):
         read_events(tmp_path / "q.pq")
 
 

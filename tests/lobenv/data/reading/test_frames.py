@@ -77,8 +77,8 @@ def test_lobster_frames_have_no_date(tmp_path):
 
 
 def test_a_date_and_a_time_in_two_columns():
-    frames = [frame.with_columns(Day=LOCAL.dt.date(), time=LOCAL.dt.time()) for frame in frames_of(STREAM)]
-    options = {"columns": {"date": "Day"}, "timezone": ZONE}
+    frames = [frame.with_columns(Session=LOCAL.dt.date(), time=LOCAL.dt.time()) for frame in frames_of(STREAM)]
+    options = {"columns": {"date": "Session"}, "timezone": ZONE}
     assert_reads_as(STREAM, frames, **options)
     with pytest.raises(InputError, match=r"no date\. Name the column"):
         read_events(frames)
