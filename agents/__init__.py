@@ -13,6 +13,7 @@
 - `sweep`: many training runs, over configs, algorithms, settings and seeds.
 - `tune`, `Tactic`: a tactic chosen on recorded data, with a forecast.
 - `Trader`: that tactic on a live feed, as orders.
+- `OrderManager`, `VenueRules`: those orders as requests to a venue that may delay, refuse and fill in parts.
 - `write_dataset`: a policy's episodes as a Minari dataset, with its exact value.
 """
 
@@ -30,8 +31,10 @@ from agents.learners.storage import load_agent, save_agent
 from agents.learners.training import train
 from agents.offline.datasets import write_dataset
 from agents.tracks.tracks import Track, track
+from agents.trading.order_manager import OrderManager
 from agents.trading.tactic import Tactic
 from agents.trading.trader import Trader
+from agents.trading.venue import VenueRules
 from agents.tuning.tune import tune
 from lobenv.support.version import __version__ as __version__
 
@@ -42,12 +45,14 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Comparison",
+    "OrderManager",
     "RegretCallback",
     "RegretEstimate",
     "Replay",
     "Tactic",
     "Track",
     "Trader",
+    "VenueRules",
     "baselines",
     "compare",
     "estimate_regret",

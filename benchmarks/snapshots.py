@@ -13,10 +13,10 @@ from benchmarks.panel import PANEL
 from lobenv import ModelWarning
 from lobenv.data import Events, read_events, record
 from lobenv.model.rules import LIMIT
-from lobenv.replay import fills
+from lobenv.replay import engine
+from lobenv.replay.fills import Venue
 from lobenv.replay.replayer import FILL, REPORT, Replayer
 from lobenv.replay.terms import config_on_data
-from lobenv.simulator.episode import DEADLINE
 from lobenv.support.text import TextTable, number
 from lobenv.support.units import SECOND
 
@@ -35,27 +35,28 @@ def sampled(events: Events, seconds: float) -> Events:
 
 
 @njit
-def _follow_at_snapshots(episodes, period, reports, log, stage):
+def _follow_at_snapshots(episodes, period, reports, log, tape, rules, depth, _):
     """`join` in the true market, for a trader who can follow the bid only when a snapshot shows it."""
-    horizon = round(stage.params.horizon * SECOND)
+    horizon, venue = round(rules.params.horizon * SECOND), Venue(depth, reports[0], log)
     for episode in episodes:
         for now in range(0, horizon, period):
-            episode.wanted = episode.left > 0
-            fills._follow(episode, fills.quote_of(episode, stage), stage)
-            episode.wanted = False
-            fills._hold(episode, reports[0], log, min(now + period, horizon), stage)
-        if episode.left > 0:
-            fills._buy_the_rest(episode, reports[0], log, DEADLINE, stage)
+            if episode.left > 0:
+                engine.act(episode, LIMIT, tape, rules)
+                episode.wanted = False
+                engine.run(episode, tape, rules, venue, now + period)
 
 
 def true_and_replayed(events: Events, size: float, horizon: float, seconds: float) -> tuple[float, float]:
     """The value of `join` for a trader on snapshots, from the same starts: on every quote, and on the snapshots."""
-    config, period = config_on_data(None, events, {"size": size, "horizon": horizon}), round(seconds * SECOND)
+    config, period = (
+        config_on_data(None, events, {"size": size, "horizon": horizon, "interval": horizon}),
+        round(seconds * SECOND),
+    )
     true, cut = (EpisodeGrid(Replayer(config, feed)) for feed in (events, sampled(events, seconds)))
     times = np.unique(cut.times // period * period)
     true.times = cut.times = times[[true.replayer.can_start(time) and cut.replayer.can_start(time) for time in times]]
     episodes = true.begin()
-    _follow_at_snapshots(episodes, period, np.empty(1, REPORT), np.empty(0, FILL), true.replayer.stage)
+    _follow_at_snapshots(episodes, period, np.empty(1, REPORT), np.empty(0, FILL), *true.replayer.context)
     return true.values(episodes).mean(), cut.values(cut.play(LIMIT)).mean()
 
 

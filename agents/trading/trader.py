@@ -200,6 +200,9 @@ class Trader:
         # A fill counts at once, so a time that nothing bears out gives way to the clock's.
         time = time if time <= max(self._now + _LEAP, self._last_call + self._latency) else self._now
         self._catch_up(time - 1)
+        if time < self._now and self.left and self._is_clipped and self._status().market_lots:
+            time = self._now  # decisions have passed while this report was awaited, and none is taken in hindsight
+        self._next_decision = min(self._next_decision, time)
         self._set_left(left if left > rounding else Decimal(0))
         self._feed.add_fill(time, ticks, self.left / self._lot)
 
@@ -230,6 +233,11 @@ class Trader:
         if status.market_lots:
             return self._last_call if self._shares(status.market_lots) < self.left else None
         return max(status.next_time, self._now + 1)
+
+    def _best_prices_at(self, time: int) -> tuple[float, float]:
+        """For `OrderManager`: the latest bid and ask, or NaN."""
+        self._move_clock(self._checked(time))
+        return self._best[BID], self._best[ASK]
 
     # The clock
 

@@ -1,16 +1,17 @@
 """Events on a grid of ticks, as the fit and the replay both read them, and how the units are inferred."""
 
+from __future__ import annotations
+
 import math
 import reprlib
 import warnings
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lobenv.config.schema import Config, Market
 from lobenv.data.gaps import CAUSES, CLOSED, NO_TRADES, OTHER_TICK, SILENCE, TRADING, causes_of_gaps
-from lobenv.data.reading.event_table import Events
 from lobenv.data.ticks import (
     FINEST_STEP,
     ON_GRID,
@@ -29,6 +30,9 @@ from lobenv.model.chain import book_chain
 from lobenv.support.checks import real_number
 from lobenv.support.errors import InputError, ModelWarning
 from lobenv.support.units import ASK, BID, SECOND
+
+if TYPE_CHECKING:  # numba's cache names `Tape`, so a live `Trader` may import this module, and must not load Polars
+    from lobenv.data.reading.event_table import Events
 
 _SAMPLE_ROWS = 100_000
 _NEARLY_ALL = 0.99  # of the rows
@@ -89,6 +93,8 @@ class Tape(NamedTuple):
 
 
 def check_events(events: Any) -> None:
+    from lobenv.data.reading.event_table import Events
+
     if not isinstance(events, Events):
         raise InputError(f"events = {reprlib.repr(events)}. Give what lobenv.data.read_events returns.")
 

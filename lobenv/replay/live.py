@@ -345,7 +345,7 @@ def _observe(states: Any, rows: Any, orders: Any, rules: Rules, observation: Any
 @cache
 def _bound() -> dict[Any, Any]:
     """Each function, bound to its types: numba's look at them would take longer than the work."""
-    params = Parameters(**{name: 0.0 if kind is Any else kind() for name, kind in Parameters.__annotations__.items()})
+    params = Parameters._make(0.0 if kind is Any else kind() for kind in Parameters.__annotations__.values())
     shared = np.zeros(1, _STATE), np.zeros(2, _ROWS), np.zeros(2, ORDER), Rules(params, 1.0)
     row = np.zeros(1, np.float32)
     examples: dict[Any, tuple[Any, ...]] = {

@@ -150,7 +150,7 @@ def _read_format(
     by_name &= not named_columns.BINANCE_NAME.match(content.name)
     if by_name and not is_named and content.path.is_file() and is_another(table.header):
         return _Unnamed(table.header)
-    part = named_columns.read_table(content, table, options, positions)
-    if isinstance(part, Feed) and is_named:
-        part.instrument = options.instrument or ""
-    return part
+    read = named_columns.read_table(content, table, options, positions)
+    if isinstance(read, Feed) and is_named:
+        read.instrument = options.instrument or ""
+    return read

@@ -70,7 +70,7 @@ def _sides_shown(rows: MixedRows) -> tuple[np.ndarray, np.ndarray]:
 def alternate_sides(has_bid: np.ndarray, has_ask: np.ndarray) -> bool:
     """Say whether rows leave out the side that did not change. A side that is truly empty stays so for a while."""
     lone = has_bid[has_bid != has_ask]
-    return len(lone) > np.count_nonzero(has_bid & has_ask) and np.count_nonzero(np.diff(lone)) > len(lone) / 20
+    return bool(len(lone) > (has_bid & has_ask).sum() and np.count_nonzero(np.diff(lone)) > len(lone) / 20)
 
 
 def _carry_sides(rows: MixedRows, shows_bid: np.ndarray, shows_ask: np.ndarray) -> tuple[Quotes, np.ndarray]:
@@ -145,7 +145,7 @@ def is_running_total(values: np.ndarray, least_rises: int) -> bool:
     """Sizes fall as often as they rise. A total falls only when it is reset."""
     steps = np.diff(values[~np.isnan(values)])
     ups, downs = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
-    return ups >= least_rises and downs <= ups / 5
+    return bool(ups >= least_rises and downs <= ups / 5)
 
 
 def rises(total: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -153,7 +153,7 @@ def rises(total: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     filled = ~np.isnan(total)
     total = total[np.maximum(_latest(filled), filled.argmax())]
     resets, peak, checked = [], 0.0, 0
-    for row in np.flatnonzero(np.diff(total) < 0) + 1:
+    for row in (np.flatnonzero(np.diff(total) < 0) + 1).tolist():
         peak, checked = max(peak, total[checked:row].max()), row
         lasts = total[row] < peak / 2 and total[row : row + _STALE_ROWS].max() < peak
         if lasts or time[row] - time[row - 1] > _SESSION_BREAK:
@@ -203,7 +203,7 @@ def _at_their_quotes(quotes: Quotes, trades: Trades, has_book: np.ndarray, max_g
         for price, size in ((quotes.bid, quotes.bid_size), (quotes.ask, quotes.ask_size)):
             fall = size[rows - 1] - np.where(price[rows] == price[rows - 1], size[rows], 0)
             fits = (trades.price[has_book] == price[rows - 1]) & np.isclose(fall, trades.size[has_book], atol=0)
-            count += np.count_nonzero(fits)
+            count += int(fits.sum())
         return count
 
     later = explained(following)

@@ -267,8 +267,9 @@ def _unused_options(feeds: list[Feed], options: Options, columns: list[str]) -> 
     notes = []
     if options.instrument and not any(feed.instrument for feed in feeds):
         notes.append(
-            f"{feeds[0].label}: neither a column nor the file's name shows an instrument, so all its rows were taken for "
-            f"{options.instrument!r}. If it holds several, name their column with `columns={{'instrument': 'NAME'}}`."
+            f"{feeds[0].label}: neither a column nor the file's name shows an instrument, so all its rows were "
+            f"taken for {options.instrument!r}. If it holds several, name their column with "
+            f"`columns={{'instrument': 'NAME'}}`."
         )
     if options.venue not in (None, "ALL") and (unnamed := [feed.label for feed in feeds if not feed.venue]):
         notes.append(

@@ -161,8 +161,8 @@ def check_room(label: object, needed: float) -> None:
     if needed > (available := available_bytes()):
         raise InputError(
             f"{label} is too large: reading it needs at least {needed / 1e9:,.1f} GB more, and {available / 1e9:,.1f} "
-            "GB of memory is free. Keep fewer rows with `instrument`, `venue` or `hours`, or fewer days with `since` and "
-            "`until`."
+            "GB of memory is free. Keep fewer rows with `instrument`, `venue` or `hours`, or fewer days with "
+            "`since` and `until`."
         )
 
 

@@ -25,8 +25,8 @@ def check_best_prices(label: str, quotes: Quotes, in_hours: np.ndarray) -> None:
     leaps = removals = 0
     for price, size in ((bid, bid_size), (-ask, ask_size)):
         shown = price[size > 0]
-        leaps += np.count_nonzero(np.minimum(shown[:-2], shown[2:]) - shown[1:-1] > _LEAP * np.quantile(spread, 0.1))
-        removals += np.count_nonzero((size[1:] == 0) & (size[:-1] > 0) & (price[1:] != 0) & (abs(np.diff(price)) > 0))
+        leaps += (np.minimum(shown[:-2], shown[2:]) - shown[1:-1] > _LEAP * np.quantile(spread, 0.1)).sum()
+        removals += ((size[1:] == 0) & (size[:-1] > 0) & (price[1:] != 0) & (abs(np.diff(price)) > 0)).sum()
     signs = [
         f"in {count / len(rows):.0%} of the rows {sign}"
         for count, most, sign in (

@@ -229,7 +229,7 @@ def _long_rows(cells: Cells, time: np.ndarray, kinds: np.ndarray) -> MixedRows:
 def _come_in_pairs(rows: MixedRows) -> bool:
     """Say whether nearly every bid has a higher ask beside it, at the same instant. Trades do not come so."""
     spread = np.fmax(rows.ask[1:] - rows.bid[:-1], rows.ask[:-1] - rows.bid[1:])
-    return np.count_nonzero((np.diff(rows.time) == 0) & (spread > 0)) > 0.45 * len(rows.time)
+    return bool(np.count_nonzero((np.diff(rows.time) == 0) & (spread > 0)) > 0.45 * len(rows.time))
 
 
 def _trade_cells(cells: Cells, kinds: np.ndarray | None) -> dict[str, np.ndarray]:
