@@ -6,6 +6,7 @@ Five networks then do the work of the sixteen that a fully nested choice would t
 """
 
 import copy
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -21,7 +22,13 @@ from lobenv.support.units import SECOND
 
 # A network that meets each decision of the data many times over learns its accidents.
 _STEPS_A_DECISION, _FEWEST_STEPS, _MOST_STEPS = 30, 500_000, 3_000_000
-_SETTINGS = {"n_envs": 512, "batch_size": 2048}
+_UPDATES, _SMALLEST_BATCH, _LARGEST_BATCH = 1500, 256, 2048
+
+
+def _settings(steps: int) -> dict[str, int]:
+    """A short run gets small batches, as a rule that is far from linear takes about so many updates to learn."""
+    batch = min(max(2 ** round(math.log2(steps / _UPDATES)), _SMALLEST_BATCH), _LARGEST_BATCH)
+    return {"steps": steps, "batch_size": batch, "n_envs": batch // 4}
 
 
 class Networks:
@@ -35,7 +42,7 @@ class Networks:
         for index in ALL_BLOCKS:
             seen = [block for block in ALL_BLOCKS if block not in (index, (index + 1) % BLOCKS)]
             data = TrainingData({"signals": list(replayer.signals)}, replayer.within(selection.spans(seen)))
-            run = replace(plan_run(replayer.config, "ppo", index, _SETTINGS | {"steps": steps}), data=data)
+            run = replace(plan_run(replayer.config, "ppo", index, _settings(steps)), data=data)
             state = train_run(run, TrainingHooks(progress=False)).policy.state_dict()
             self._members.append(Network.of_agent({key: one.numpy() for key, one in state.items()}, replayer.signals))
             progress.advance()
