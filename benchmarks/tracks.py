@@ -6,7 +6,9 @@ each is printed with the processor time that its training and scoring took.
 
 import sys
 import time
+from collections import defaultdict
 from pathlib import Path
+from statistics import median
 
 from matplotlib.ticker import EngFormatter, NullLocator
 
@@ -23,8 +25,11 @@ PICTURE = Path(__file__).parents[1] / "docs" / "images" / "tracks.png"
 def plot(groups: list[dict], references: dict[str, dict[str, float]]) -> None:
     figure, all_axes = panels(1, 3, (10, 3.6))
     for axes, track in zip(all_axes, TRACKS.values(), strict=True):
-        for algo, colour in ((track.baseline, BLUE), ("ppo", ORANGE)):
+        learners = {track.baseline: BLUE, "dqn_few": "tab:green", "ppo_few": "tab:purple", "ppo": ORANGE}
+        for algo, colour in learners.items():
             rows = [group for group in groups if (group["config"], group["algo"]) == (track.name, algo)]
+            if not rows:
+                continue
             steps, scores = [row["steps"] for row in rows], [row["gap_closed"] for row in rows]
             axes.plot(steps, [score["median"] for score in scores], "o-", color=colour, label=algo)
             axes.fill_between(
@@ -41,6 +46,16 @@ def plot(groups: list[dict], references: dict[str, dict[str, float]]) -> None:
     save_png(figure, PICTURE)
 
 
+def on_training_markets(out: str) -> None:
+    """The agents of `new-markets` that had its whole budget, on markets that they trained in."""
+    track, scores = TRACKS["new-markets"], defaultdict(list)
+    for agent in map(agents.load_agent, sorted(Path(out, track.name).rglob("agent.npz"))):
+        if (record := agent.training_record)["settings"]["steps"] == track.budget:
+            scores[record["algo"]].append(track.score(agent, training_markets=True).gap_closed)
+    for algo, closed in scores.items():
+        print(f"{algo} on training markets: {median(closed):.3f} [{min(closed):.3f}, {max(closed):.3f}]")
+
+
 def main(out: str = "runs/tracks") -> None:
     began = time.process_time()
 
@@ -51,6 +66,7 @@ def main(out: str = "runs/tracks") -> None:
 
     summary = agents.sweep(PLAN, out, jobs=1, announce=announce)
     print(table(summary))
+    on_training_markets(out)
     references: dict[str, dict[str, float]] = {name: {} for name in TRACKS}
     for track in TRACKS.values():
         for name, policy in track.references().items():

@@ -91,6 +91,8 @@ class RegretTap(gym.Wrapper[Any, Any, Any, Any]):
     def step(self, action: Any) -> Any:
         losses, result = self._losses.now(), self.env.step(action)
         self.regret += float(losses[0, int(action)])
+        if result[2]:  # already here, for a logger such as `Monitor` that sits inside `RecordRegret`
+            result[-1]["regret"] = self.regret
         return result
 
 

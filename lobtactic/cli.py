@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from lobtactic import __version__
-from lobtactic.commands import data, learning, model, tactics
+from lobtactic.commands import data, learning, model, shared, tactics
 
 app = typer.Typer(
     help="Limit-order tactics: an RL environment, its exact optimum, and real market data. Start with: lobtactic run",
@@ -43,11 +43,12 @@ def _show_version(asked: bool) -> None:
 
 @app.callback()
 def _options(
+    context: typer.Context,
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
     ] = False,
 ) -> None:
-    pass
+    context.call_on_close(shared.claims.close)
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:

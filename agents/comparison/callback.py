@@ -8,6 +8,7 @@ from typing import Any
 from stable_baselines3.common.callbacks import BaseCallback
 
 from agents.evaluation.scoring import Scorer
+from agents.evaluation.wrapped import Wrapper
 from agents.tracks.tracks import Track, track_or_config
 from lobenv.config.loading import ConfigLike
 from lobenv.support.checks import real_number
@@ -22,13 +23,14 @@ class RegretCallback(BaseCallback):
     figures are sampled as by `estimate_regret`, and logged under `estimated/` with `error` and `sampled_error`.
 
     Args:
-        config: A preset's name, a path, a dict or a loaded config; or a track, whose figures are always sampled.
+        config: A preset's name, a path, a dict, a loaded config or an env; or a track, whose figures are sampled.
         every: Env steps between two measurements. One is made only between rollouts.
+        wrapper: The wrappers that the model trains in, as for `estimate_regret`.
         **task: Overrides of `[task]` keys.
 
     Attributes:
         history: A dict for each measurement, with `steps` and the logged figures. If these are sampled, its
-            `method` is "sampled".
+            `method` is "sampled". The model carries it as `learning_curve`, where `compare` finds it.
 
     Examples:
         >>> import agents
@@ -39,17 +41,25 @@ class RegretCallback(BaseCallback):
         [0, 64, 128]
     """
 
-    def __init__(self, config: ConfigLike | Track = "default", every: int = 100_000, **task: Any) -> None:
+    def __init__(
+        self,
+        config: ConfigLike | Track = "default",
+        every: int = 100_000,
+        *,
+        wrapper: Wrapper | None = None,
+        **task: Any,
+    ) -> None:
         super().__init__()
         self._every = every if every == math.inf else real_number("every", every, 1)
-        self._due = 0.0
+        self._due, self._wrapper = 0.0, wrapper
         found = track_or_config(config, task)
         self._scorer = found if isinstance(found, Track) else Scorer(found)
         self.history: list[dict[str, Any]] = []
 
     def _measure(self) -> None:
         steps = self.model.num_timesteps
-        self.history.append(point := self._scorer.curve_point(self.model, steps))
+        self.history.append(point := self._scorer.curve_point(self.model, steps, self._wrapper))
+        self.model.learning_curve = self.history  # type: ignore[attr-defined]
         if isinstance(self._scorer, Track):
             point["method"] = "sampled"
         for key, value in point.items():

@@ -4,27 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import exact
 from agents.evaluation.baselines import baselines
-from agents.evaluation.scoring import Scorer, named_contenders
-from agents.evaluation.simulation import Simulation, play_episodes
+from agents.evaluation.scoring import Scorer, learning_curves, named_contenders
+from agents.evaluation.simulation import PlayedEnv, Simulation
+from agents.evaluation.wrapped import Wrapper, wrapper_of
 from agents.tracks.tracks import Track, track_or_config
 from lobenv.config.loading import ConfigLike, config_to_dict
 from lobenv.config.schema import Config
 from lobenv.policies.calling import NotExactError
-from lobenv.policies.view import Player, Policy, check_fit, has_sampled_form
-from lobenv.simulator.base import checked_seed
+from lobenv.policies.view import Policy, check_fit, has_sampled_form
 from lobenv.support.archive import stamped
 from lobenv.support.text import Shown, TextTable, number
 
 RESULTS_VERSION = 1
 _MEASURES = ("shortfall", "execution_time", "limit_share")
 SAMPLED_NOTE = (
-    "A policy that has a memory or draws its own actions has no exact value. Its figures are sampled from episodes, "
-    "and its regret has one standard error beside it."
+    "A policy has no exact value if it has a memory, draws its own actions, or sees something other than the state. "
+    "Its figures are sampled from episodes, and its regret has one standard error beside it."
 )
 
 
@@ -43,6 +43,7 @@ class Comparison(Shown):
         solution: The optimal policy.
         splits: The `exact.RegretSplit` of each policy that was passed in and has an exact value.
         contenders: The policies that were passed in, by name.
+        other_envs: The names of those that played inside a wrapper, or with the queue position hidden.
 
     Examples:
         >>> comparison = compare("paper", episodes=100)
@@ -59,6 +60,7 @@ class Comparison(Shown):
     solution: exact.Solution
     splits: dict[str, exact.RegretSplit]
     contenders: dict[str, Policy]
+    other_envs: list[str] = field(default_factory=list)
 
     def rows(self) -> list[tuple[str, dict[str, Any]]]:
         """Each policy, followed by its sampled form if it has one."""
@@ -98,9 +100,8 @@ class Comparison(Shown):
         return [self.table()] if self.is_exact else [self.table(), SAMPLED_NOTE]
 
     def curves(self) -> dict[str, list[dict[str, Any]]]:
-        """The learning curve of each policy that was trained with `curve_points`."""
-        records = {name: getattr(policy, "training_record", {}) for name, policy in self.contenders.items()}
-        return {name: record["curve"] for name, record in records.items() if record.get("curve")}
+        """The learning curve of each policy that was trained with `curve_points` or a `RegretCallback`."""
+        return learning_curves(self.contenders)
 
     def to_dict(self) -> dict[str, Any]:
         """Every number, in plain types for JSON."""
@@ -125,6 +126,7 @@ def compare(
     *,
     episodes: int = 50_000,
     seed: int = 0,
+    wrapper: Wrapper | Mapping[str, Wrapper] | None = None,
     **task: Any,
 ) -> Any:
     """Score policies exactly, beside the optimum and the baselines, with a Monte Carlo check from the env.
@@ -132,11 +134,12 @@ def compare(
     A policy that has no exact value gets the sampled regret of `estimate_regret`, marked as such.
 
     Args:
-        config: A preset's name, a path, a dict or a `Config`; or a track, or its name.
+        config: A preset's name, a path, a dict, a `Config` or an env; or a track, or its name.
         policies: Your policies by name. Each has Stable-Baselines3's `predict`, or is a function from a batch of
             observations to actions or probabilities.
         episodes: How many episodes each policy plays, for the Monte Carlo check and any sampled figure.
         seed: The seed of those episodes. The exact values do not depend on it.
+        wrapper: Your policies play in `wrapper(env)`, as for `estimate_regret`. A dict gives wrappers to some by name.
         **task: Keys of the config to change.
 
     Returns:
@@ -151,15 +154,24 @@ def compare(
         ['optimal', 'rule', 'join', 'cross', 'wait', 'random']
     """
     if isinstance(found := track_or_config(config, task), Track):
-        return found.compare(policies, episodes, seed)
-    return compare_with(Scorer(found), policies, episodes, seed)
+        return found.compare(policies, episodes, seed, wrapper)
+    return compare_with(Scorer(found), policies, episodes, seed, wrapper, config)
 
 
-def compare_with(scorer: Scorer, policies: Mapping[str, Policy] | None, episodes: int, seed: int) -> Comparison:
-    """`compare`, with a scorer that may have solved its config already."""
+def compare_with(
+    scorer: Scorer,
+    policies: Mapping[str, Policy] | None,
+    episodes: int,
+    seed: int,
+    wrapper: Any = None,
+    given: Any = None,
+) -> Comparison:
+    """`compare`, with a scorer that may have solved its config already. `given` is what stood for that config."""
     config, contenders = scorer.config, named_contenders(policies, scorer.config)
-    for name, policy in contenders.items():
-        check_fit(policy, config, repr(name))  # so that a refusal says which one
+    plain, envs = PlayedEnv(config), {}
+    for (name, policy), own in zip(contenders.items(), wrapper_of(wrapper, policies), strict=True):
+        envs[name] = PlayedEnv.of(config, policy, given, own)
+        check_fit(policy, envs[name].shown(), repr(name))  # so that a refusal says which one
     solution, splits = scorer.solution, {}
 
     def evaluation(policy: Policy, deterministic: bool = True) -> exact.Evaluation | None:
@@ -167,9 +179,10 @@ def compare_with(scorer: Scorer, policies: Mapping[str, Policy] | None, episodes
             return exact.evaluate(config, policy, deterministic=deterministic, tolerance=scorer.tolerance)
         return None
 
-    def row(policy: Policy, found: exact.Evaluation | None, deterministic: bool = True) -> dict[str, Any]:
-        player = Player(policy, config, deterministic, checked_seed(seed))
-        played = play_episodes(config, player, episodes, seed, None if found else solution)
+    def row(
+        policy: Policy, found: exact.Evaluation | None, deterministic: bool = True, env: PlayedEnv = plain
+    ) -> dict[str, Any]:
+        played = env.play(policy, episodes, seed, deterministic, None if found else solution)
         regret, returns = (Simulation.of(played[key]) for key in ("regret", "return"))
         return {
             **scorer.score(found.value if found else solution.value - regret.mean),
@@ -181,11 +194,13 @@ def compare_with(scorer: Scorer, policies: Mapping[str, Policy] | None, episodes
 
     rows = {"optimal": row(solution, evaluation(solution)) | scorer.score(solution.value) | {"error": solution.error}}
     for name, policy in contenders.items():
-        if found := evaluation(policy):
+        env = envs[name]
+        if found := evaluation(policy) if env.is_plain else None:
             with suppress(NotExactError):  # a rare draw may show only now
                 splits[name] = exact.split_regret(config, policy)
-        rows[name] = row(policy, found if name in splits else None)
+        rows[name] = row(policy, found if name in splits else None, True, env)
         if has_sampled_form(policy):
-            rows[name]["sampled"] = row(policy, evaluation(policy, False), False)
+            rows[name]["sampled"] = row(policy, evaluation(policy, False) if env.is_plain else None, False, env)
     rows |= {name: row(policy, scorer.baselines[name]) for name, policy in baselines(config=config).items()}
-    return Comparison(config, solution.value, rows, scorer.yardstick, solution, splits, contenders)
+    elsewhere = [name for name, env in envs.items() if not env.is_plain]
+    return Comparison(config, solution.value, rows, scorer.yardstick, solution, splits, contenders, elsewhere)

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import exact
-from agents.evaluation.simulation import Simulation, play_episodes
+from agents.evaluation.simulation import PlayedEnv, Simulation
+from agents.evaluation.wrapped import Wrapper
 from agents.tracks.tracks import find_track
 from lobenv.config.loading import ConfigLike, load_config
-from lobenv.policies.view import Player, Policy
-from lobenv.simulator.base import checked_seed
+from lobenv.policies.view import Policy
 from lobenv.support.checks import whole_number
 from lobenv.support.text import Shown
 
@@ -40,6 +40,7 @@ def estimate_regret(
     seed: int = 0,
     *,
     deterministic: bool = True,
+    wrapper: Wrapper | None = None,
     **task: Any,
 ) -> RegretEstimate:
     """Estimate the regret of any policy, also of one that has a memory, stacks frames or draws its own actions.
@@ -48,11 +49,13 @@ def estimate_regret(
     and leaves out the luck of the market, so it is far less noisy than the return.
 
     Args:
-        config: A preset's name, a path, a dict or a loaded config; or a track, or its name.
+        config: A preset's name, a path, a dict, a loaded config or an env; or a track, or its name.
         policy: A solution, a model with `predict`, a torch module, or a function of observations.
         episodes: How many to play, 2 or more.
         seed: For the market, and for drawing from the probabilities that a policy gives.
         deterministic: Whether a model plays its most likely action, or samples from its distribution.
+        wrapper: A function or a class that wraps one Gymnasium env. The policy plays in `wrapper(env)`, so it may see
+            whatever the wrapper shows it. The regret is that of the actions which reach the env.
         **task: Overrides of `[task]` keys.
 
     Returns:
@@ -65,9 +68,12 @@ def estimate_regret(
         True
     """
     if track := find_track(config, task):
-        score = track.score(policy, episodes, seed, deterministic=deterministic)
+        score = track.score(policy, episodes, seed, deterministic=deterministic, wrapper=wrapper)
         return RegretEstimate(score.regret, score.error, score.episodes, score.value)
-    config, episodes = load_config(config, **task), whole_number("episodes", episodes, 2)
-    player, solution = Player(policy, config, deterministic, checked_seed(seed)), exact.solve(config)
-    regret, error, _ = Simulation.of(play_episodes(config, player, episodes, seed, solution)["regret"])
+    env, episodes = (
+        PlayedEnv.of(load_config(config, **task), policy, config, wrapper),
+        whole_number("episodes", episodes, 2),
+    )
+    solution = exact.solve(env.config)
+    regret, error, _ = Simulation.of(env.play(policy, episodes, seed, deterministic, solution)["regret"])
     return RegretEstimate(regret, error, episodes, solution.value - regret)

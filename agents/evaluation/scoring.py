@@ -2,16 +2,18 @@
 
 import reprlib
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 import exact
 from agents.evaluation.baselines import TWAPS, YARDSTICKS, baselines
-from agents.evaluation.simulation import Simulation, play_episodes
+from agents.evaluation.simulation import PlayedEnv, Simulation
+from agents.evaluation.wrapped import Wrapper
 from exact.regret import EVENT_TOLERANCE
 from lobenv.config.schema import Config
 from lobenv.policies.calling import NotExactError
-from lobenv.policies.view import Player, Policy
+from lobenv.policies.view import Policy
 from lobenv.support.errors import InputError
 
 _LEAST_GAP = 1e-9
@@ -55,18 +57,32 @@ class Scorer:
         is_defined = gap > max(_LEAST_GAP, 2 * (solution.error + best.error))
         return {"value": value, "regret": regret, "gap_closed": 1 - regret / gap if is_defined else None}
 
-    def curve_point(self, model: Policy, steps: int) -> dict[str, Any]:
+    def measure(
+        self, policy: Policy, deterministic: bool, episodes: int, wrapper: Wrapper | None, tolerance: float | None
+    ) -> dict[str, Any]:
+        """`score` of the exact value. If the policy has none it is sampled, and `method` and `error` say so."""
+        env = PlayedEnv.of(self.config, policy, wrapper=wrapper)
+        if env.is_plain:
+            with suppress(NotExactError):
+                found = exact.evaluate(self.config, policy, deterministic=deterministic, tolerance=tolerance)
+                return self.score(found.value)
+        regret = Simulation.of(env.play(policy, episodes, 0, deterministic, self.solution)["regret"])
+        return self.score(self.solution.value - regret.mean) | {"method": "sampled", "error": regret.standard_error}
+
+    def curve_point(self, model: Policy, steps: int, wrapper: Wrapper | None = None) -> dict[str, Any]:
         """One point of a learning curve, for the greedy policy and the sampled one. An estimate has an `error`."""
         point: dict[str, Any] = {"steps": steps}
         for prefix, deterministic in (("", True), ("sampled_", False)):
-            try:
-                value = exact.evaluate(
-                    self.config, model, deterministic=deterministic, tolerance=_CURVE_TOLERANCE
-                ).value
-            except NotExactError:
-                player = Player(model, self.config, deterministic)
-                regret = Simulation.of(play_episodes(self.config, player, _CURVE_EPISODES, 0, self.solution)["regret"])
-                value = self.solution.value - regret.mean
-                point |= {"method": "sampled", prefix + "error": regret.standard_error}
-            point |= {prefix + key: self.score(value)[key] for key in ("regret", "gap_closed")}
+            found = self.measure(model, deterministic, _CURVE_EPISODES, wrapper, _CURVE_TOLERANCE)
+            point |= {prefix + key: found[key] for key in ("regret", "gap_closed", "error") if key in found}
+            point |= {"method": "sampled"} if "method" in found else {}
         return point
+
+
+def learning_curves(policies: Mapping[str, Policy]) -> dict[str, list[dict[str, Any]]]:
+    """Those that `RegretCallback` or `train` left with the policies."""
+    curves = {
+        name: getattr(policy, "learning_curve", None) or getattr(policy, "training_record", {}).get("curve")
+        for name, policy in policies.items()
+    }
+    return {name: list(curve) for name, curve in curves.items() if curve}

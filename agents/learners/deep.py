@@ -26,7 +26,16 @@ from lobenv.support.errors import InputError
 
 Arrays = dict[str, NDArray[Any]]
 
-_OUR_KEYS = ("steps", "n_envs", "learning_rate", "net_arch", "final_ent_coef", "reward_scale", "optimizer")
+_OUR_KEYS = (
+    "steps",
+    "n_envs",
+    "learning_rate",
+    "net_arch",
+    "final_ent_coef",
+    "reward_scale",
+    "optimizer",
+    "weight_decay",
+)
 _ON_POLICY = {"policy": ColumnPolicy, "rollout_buffer_class": TakingRolloutBuffer}
 _ALGORITHMS: dict[str, tuple[Any, dict[str, Any]]] = {
     "ppo": (PPO, _ON_POLICY),
@@ -125,15 +134,19 @@ def model_keywords(run: Run) -> dict[str, Any]:
     _check_memory(run)
     settings = run.settings
     network = {"net_arch": list(settings["net_arch"]), "activation_fn": torch.nn.ReLU}
+    optimizer = _OPTIMIZERS[settings.get("optimizer", "adam")]
+    if decay := settings.get("weight_decay"):
+        keywords = optimizer.get("optimizer_kwargs", {}) | {"weight_decay": decay}
+        optimizer = {"optimizer_class": torch.optim.AdamW} | optimizer | {"optimizer_kwargs": keywords}
     return {
         "env": _new_env(run),
         "gamma": 1.0,
         "learning_rate": _FallingRate(settings["learning_rate"], run.rollout_size / run.steps),
-        "policy_kwargs": network | _OPTIMIZERS[settings.get("optimizer", "adam")],
+        "policy_kwargs": network | optimizer,
         "device": "cpu",
         **{key: value for key, value in settings.items() if key not in _OUR_KEYS},
         **_ALGORITHMS[method_of(run.algo)][1],
-        **(_replay_keywords(run) if run.algo == "dqn" else {}),
+        **(_replay_keywords(run) if method_of(run.algo) == "dqn" else {}),
     }
 
 
@@ -158,13 +171,17 @@ class DeepLearner:
         self.model = SummaryAgent(network, run.config.market.max_queue) if run.algo == "ppo_summary" else network
 
     @property
+    def _is_dqn(self) -> bool:
+        return isinstance(self._network, DQN)
+
+    @property
     def _env(self) -> LOBTacticVecEnv:
         return self._network.env.unwrapped
 
     @contextmanager
     def _own_draws(self) -> Iterator[None]:
         """Train on this run's generators, from which no other thread draws. DQN can only use NumPy's global one."""
-        if self.run.algo == "dqn":
+        if self._is_dqn:
             np.random.set_bit_generator(self._numpy_bits)  # type: ignore[attr-defined]
             yield
             return
@@ -223,7 +240,7 @@ class DeepLearner:
             arrays["markets"] = batch.markets
         for index, state in model.policy.optimizer.state_dict()["state"].items():
             arrays |= {f"optimizer/{index}/{name}": tensor.numpy() for name, tensor in state.items()}
-        if self.run.algo == "dqn":
+        if self._is_dqn:
             buffer = model.replay_buffer
             arrays |= {f"buffer/{name}": getattr(buffer, name)[: buffer.size()] for name in _BUFFER_ARRAYS}
             arrays["buffer/position"] = np.array([buffer.pos, buffer.full, model._n_calls])
@@ -254,7 +271,7 @@ class DeepLearner:
             for name in _BUFFER_ARRAYS:
                 getattr(buffer, name)[: buffer.size()] = arrays[f"buffer/{name}"]
             model.action_space.np_random.bit_generator.state = json.loads(arrays["exploration"].item())
-        elif self.run.algo == "dqn":
+        elif self._is_dqn:
             model.learning_starts += model.num_timesteps  # version 0.1 kept no buffer, so it fills again first
 
     @staticmethod
@@ -266,5 +283,5 @@ class DeepLearner:
         model = self._network
         model.policy.load_state_dict({name: torch.tensor(array) for name, array in weights.items()})
         model.num_timesteps = steps_done
-        if self.run.algo == "dqn":
+        if self._is_dqn:
             model.exploration_rate = model.exploration_schedule(max(0.0, 1 - steps_done / self.run.steps))

@@ -1,4 +1,4 @@
-"""The baseline of `few-samples`: explore at random, fit a market to what was seen, and plan in that market."""
+"""A baseline of `few-samples`: explore by a fixed scheme, fit a market to what was seen, and plan in that market."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -14,6 +14,9 @@ from lobenv.config.schema import Config
 from lobenv.model.observation import decode, observation_space
 from lobenv.model.rules import CANCEL, LIMIT, MARKET
 from lobenv.support.errors import InputError
+from lobenv.support.memory import available_bytes
+
+_BYTES_PER_STEP = 600  # every step is kept, as observations and decoded
 
 
 class Planner:
@@ -45,6 +48,8 @@ class ModelBasedLearner:
     def learn(self, between_updates: Callable[[], None], callback: Any) -> bool:
         if callback is not None:
             raise InputError("model_based takes no Stable-Baselines3 callback. Leave it out.")
+        if self.run.steps > (most := available_bytes() // _BYTES_PER_STEP):
+            raise InputError(f"model_based keeps all of its {self.run.steps:,} steps in memory. Use at most {most:,}.")
         between_updates()
         run, (steps, count) = self.run, self._explore()
         with lean_torch():

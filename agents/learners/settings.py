@@ -12,7 +12,7 @@ import numpy as np
 from gymnasium import spaces
 
 from agents.learners.training_data import TrainingData, identity, open_training_data
-from agents.tracks.tracks import TRACKS, Track, find_track, track
+from agents.tracks.tracks import TRACKS, Track, find_track, track, training_task
 from lobenv.config.loading import config_to_dict, did_you_mean, load_config
 from lobenv.config.rewards import marked_by_default
 from lobenv.config.schema import ORDER_KINDS, Config
@@ -27,7 +27,7 @@ Tables = dict[str, dict[str, Any]]
 
 def method_of(algo: str) -> str:
     """The algorithm that a baseline is a variant of."""
-    return "ppo" if algo.startswith("ppo_") else algo
+    return algo.partition("_")[0] if algo.startswith(("ppo_", "dqn_")) else algo
 
 
 def _read_tables(name: str) -> Tables:
@@ -92,10 +92,9 @@ class Run:
 
     @property
     def steps(self) -> int:
-        """The last rollout may pass these, but not a track's budget."""
+        """The last rollout may pass these. On a track it does not, unless it is the only one."""
         steps, size = self.settings["steps"], self.rollout_size
-        budgets = [budget for budget in self.track.budgets if budget >= max(steps, size)] if self.track else []
-        return min([steps, *(budget - budget % size for budget in budgets)])
+        return steps - steps % size if self.track and steps >= size else steps
 
     @property
     def own_space(self) -> spaces.Space[Any] | None:
@@ -149,7 +148,7 @@ def open_task(config: Any, keys: dict[str, Any], on_data: OnData) -> tuple[Confi
     if found := find_track(config, [*keys, *on_data.given()]):
         return found, on_data
     if on_data.data is None:
-        return load_config(config, **keys), on_data
+        return training_task(config, keys), on_data
     from lobenv.replay.terms import config_on_data, events_of  # Polars is slow to load
 
     events = events_of(on_data.data, keys.pop("signals", None))
@@ -189,8 +188,8 @@ def _check_algo(algo: Any, played: Track | None) -> None:
     if not isinstance(algo, str) or algo not in TUNED:
         raise InputError(f"algo = {algo!r}.{did_you_mean(str(algo), list(TUNED))} Use one of {', '.join(TUNED)}.")
     for each in TRACKS.values():
-        if algo == each.baseline and each != played:
-            raise InputError(f"{algo} is the baseline of the track {each.name}. Give that track, or another algo.")
+        if (algo == each.baseline or (algo.endswith("_few") and each.name == "few-samples")) and each != played:
+            raise InputError(f"{algo} is a baseline of the track {each.name}. Give that track, or another algo.")
     if algo == "q_learning" and played and played.env_id != "LOBTactic-v0":
         raise InputError(f"q_learning's table fits LOBTactic-v0 only, and not {played.name}. Use {played.baseline}.")
 

@@ -24,8 +24,10 @@ class Soap(torch.optim.Optimizer):
         betas: tuple[float, float] = (0.9, 0.99),
         eps: float = 1e-8,
         refresh_every: int = 20,
+        weight_decay: float = 0.0,
     ) -> None:
-        super().__init__(params, {"lr": lr, "betas": betas, "eps": eps, "refresh_every": refresh_every})
+        settings = {"lr": lr, "betas": betas, "eps": eps, "refresh_every": refresh_every, "weight_decay": weight_decay}
+        super().__init__(params, settings)
 
     @torch.no_grad()
     def step(self, closure: Callable[[], float] | None = None) -> Any:
@@ -59,7 +61,8 @@ class Soap(torch.optim.Optimizer):
         direction = (mean / square.sqrt().add_(group["eps"])).clamp_(-1, 1)
         rate = group["lr"] * (1 - second**count) ** 0.5 / (1 - first**count)
         if is_matrix:
-            weights.addmm_(left.mm(direction), right.T, alpha=-rate)
+            kept = 1 - group["lr"] * group.get("weight_decay", 0)  # as in AdamW
+            weights.addmm_(left.mm(direction), right.T, beta=kept, alpha=-rate)
         else:
             weights.add_(direction, alpha=-rate)
 

@@ -23,7 +23,7 @@ from lobenv.config.schema import Config
 from lobenv.policies.view import check_fit
 from lobenv.support.archive import load_archive, reporting_damage, save_archive
 from lobenv.support.errors import InputError, ModelWarning
-from lobenv.support.files import PathLike
+from lobenv.support.files import PathLike, warn_of_old_report
 
 CHECKPOINT_FILE = "checkpoint.npz"
 _CURVE_KEYS = ("steps", "regret", "gap_closed", "sampled_regret", "sampled_gap_closed")
@@ -130,6 +130,7 @@ def save_agent(model: Any, folder: PathLike) -> None:
             f"This {type(model).__name__} did not come from agents.train, so its settings are unknown. "
             "Save it with its own save method."
         )
+    warn_of_old_report(Path(folder) / AGENT_FILE)
     write_model(Path(folder) / AGENT_FILE, model, {})
 
 

@@ -1,4 +1,4 @@
-"""The baseline of `hidden-place`: PPO, shown a few running guesses of the order's place beside each observation."""
+"""The baseline of `hidden-place`: PPO, shown a few running guesses of the queue position beside each observation."""
 
 from typing import Any
 

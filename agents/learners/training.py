@@ -23,7 +23,7 @@ from agents.tracks.tracks import Track
 from lobenv.config.loading import ConfigLike
 from lobenv.support.checks import whole_number
 from lobenv.support.errors import InputError
-from lobenv.support.files import PathLike, check_writable
+from lobenv.support.files import PathLike, check_writable, claiming, warn_of_old_report
 from lobenv.support.progress import Progress
 
 _CHECKPOINT_SECONDS = 10.0
@@ -105,7 +105,12 @@ def train_run(run: Run, hooks: TrainingHooks, out: PathLike | None = None, overw
         run.track.warn_of_excess(run.steps)
     if out is None:
         return _learn(_begin(run), None, hooks)
-    agent, checkpoint = Path(out) / AGENT_FILE, Path(out) / CHECKPOINT_FILE
+    with claiming(Path(out) / AGENT_FILE):
+        return _train_into(Path(out), run, hooks, overwrite)
+
+
+def _train_into(out: Path, run: Run, hooks: TrainingHooks, overwrite: bool) -> Any:
+    agent, checkpoint = out / AGENT_FILE, out / CHECKPOINT_FILE
     check_writable(agent, overwrite=True, option="")
     # Overwriting asks for training anew, but an unfinished attempt at that is still worth resuming.
     has_agent = not overwrite and _holds(agent, run, overwrite)
@@ -115,7 +120,8 @@ def train_run(run: Run, hooks: TrainingHooks, out: PathLike | None = None, overw
         return learner.model
     if has_checkpoint:
         learner = read_learner(checkpoint, resuming=run)
-    return _learn(learner or _begin(run), Path(out), hooks)
+    warn_of_old_report(agent)
+    return _learn(learner or _begin(run), out, hooks)
 
 
 def _holds(path: Path, run: Run, overwrite: bool) -> bool:

@@ -6,8 +6,8 @@ from typing import Any
 
 from agents.adapter import LOBTacticVecEnv
 from agents.learners.settings import OnData
-from agents.tracks.tracks import Track, find_track
-from lobenv.config.loading import ConfigLike, load_config
+from agents.tracks.tracks import Track, find_track, training_task
+from lobenv.config.loading import ConfigLike
 from lobenv.simulator.base import EpisodeBatch
 from lobenv.simulator.batch import Batch
 from lobenv.support.errors import InputError
@@ -60,4 +60,4 @@ def _new_batch(config: Any, size: int, on_data: OnData, overrides: dict[str, Any
         return ReplayBatch(open_replayer(config, *on_data, **overrides), size, both_sides=True)
     if stray := on_data.given():
         raise InputError(f"{stray[0]} is for recorded data. Pass data as well, or leave it out.")
-    return Batch(load_config(config, **overrides), size)
+    return Batch(training_task(config, overrides), size)

@@ -33,10 +33,13 @@ def _learner_folder(entry: Entry) -> Path:
 
 def _label(entry: Entry, keys: list[str]) -> str:
     """As in `learning_rate=0.001,net_arch=64x64`."""
-    values = (entry.run.settings[key] for key in keys)
+    values = (entry.run.settings.get(key) for key in keys)
     texts = ("x".join(map(str, value)) if isinstance(value, list) else str(value) for value in values)
     label = ",".join(f"{key}={text}" for key, text in zip(keys, texts, strict=True))
-    return label if len(label) <= _MAX_LABEL else f"{label[:80]}-{hashlib.sha256(label.encode()).hexdigest()[:12]}"
+    # A user's own function may take any text, which must stay one folder, and apart from the others.
+    is_plain = re.fullmatch(r"[\w=,.+-]*", label)
+    label, digest = re.sub(r"[^\w=,.+-]", "_", label), hashlib.sha256(label.encode()).hexdigest()[:12]
+    return label if is_plain and len(label) <= _MAX_LABEL else f"{label[:80]}-{digest}"
 
 
 def stored_results(out: Path, entries: list[Entry]) -> dict[Path, Result]:
@@ -82,11 +85,12 @@ def place(entries: list[Entry], stored: dict[Path, Result], out: Path, overwrite
     return slots
 
 
-def keep(slot: Slot, scores: dict[str, Any], agent: bytes, out: Path) -> Slot:
+def keep(slot: Slot, scores: dict[str, Any], agent: bytes | None, out: Path) -> Slot:
     """Write a finished run. Its result is what marks it as done, so no result ever stands beside another's agent."""
     folder, result = out / slot.folder, {"name": slot.entry.name, **scores, **slot.entry.run.to_dict()}
-    with atomic_write(folder / AGENT_FILE) as file:
-        file.write(agent)
-        (folder / _RESULT_FILE).unlink(missing_ok=True)
+    if agent is not None:
+        with atomic_write(folder / AGENT_FILE) as file:
+            file.write(agent)
+            (folder / _RESULT_FILE).unlink(missing_ok=True)
     save_json(folder / _RESULT_FILE, "sweep-run", RUN_VERSION, result)
     return slot._replace(result=result)

@@ -5,6 +5,7 @@ Workers are sent whole configs and send back whole agents, so they need no share
 
 import os
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import CancelledError
@@ -15,64 +16,90 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import joblib
+import psutil
 
-import exact
 from agents.evaluation.scoring import Scorer
-from agents.learners.settings import Run
 from agents.learners.storage import AGENT_FILE, save_agent
 from agents.learners.training import TrainingHooks, train_run
+from agents.sweeps.own_runs import OwnRun
+from agents.sweeps.sweep_file import Entry
 from lobenv.support.errors import InputError
+from lobenv.support.memory import available_bytes
 from lobenv.support.threads import thread_count
 
 _CONNECT_SECONDS, _ANSWER_SECONDS, _POLL_SECONDS = 15, 120, 1
-_SAMPLED_FORM_EPISODES = 8000  # on a track; the score that counts is the greedy policy's
+_EPISODES = 50_000  # for a policy that has no exact value
+_SAMPLED_FORM_EPISODES = 8000  # the score that counts is the greedy policy's
+_BYTES_PER_WORKER = 200 * 10**6  # before it trains, and with no torch
 
 
 class Outcome(NamedTuple):
-    """A finished run: its number in the sweep, its scores, and its agent's file."""
+    """A finished run: its number in the sweep, its scores, and its agent's file if the learner is one of ours."""
 
     number: int
     scores: dict[str, Any]
-    agent: bytes
+    agent: bytes | None
 
 
-def _perform(number: int, run: Run) -> Outcome:
+Outcomes = Generator[Outcome, None, None]
+
+
+def _perform(number: int, entry: Entry) -> Outcome:
     """Train and score one run, in a worker."""
-    scorer = Scorer(run.config)
+    run, scorer = entry.run, Scorer(entry.run.config)
     # First, so that a problem too large to score is refused before training.
-    optimal = run.track.optimal if run.track else scorer.solution.value
-    model = train_run(run, hooks=TrainingHooks(progress=False))
+    optimal = None if run.track else scorer.solution.value
+    if isinstance(run, OwnRun):
+        model, wrapper, agent = run.train(), run.wrapper, None
+    else:
+        model, wrapper = train_run(run, hooks=TrainingHooks(progress=False)), None
+        with tempfile.TemporaryDirectory() as folder:
+            save_agent(model, folder)
+            agent = Path(folder, AGENT_FILE).read_bytes()
 
-    def score(deterministic: bool) -> dict[str, Any]:
-        if run.track and deterministic:
-            return asdict(run.track.score(model))
+    def score(deterministic: bool, episodes: int) -> dict[str, Any]:
         if run.track:
-            return asdict(run.track.score(model, _SAMPLED_FORM_EPISODES, deterministic=False))
-        found = exact.evaluate(run.config, model, deterministic=deterministic, tolerance=scorer.tolerance)
-        return scorer.score(found.value)
+            return asdict(run.track.score_on(entry.split, model, episodes, 0, deterministic, wrapper))
+        return scorer.measure(model, deterministic, episodes, wrapper, scorer.tolerance)
 
-    with tempfile.TemporaryDirectory() as folder:
-        save_agent(model, folder)
-        agent = Path(folder, AGENT_FILE).read_bytes()
-    return Outcome(number, {"optimal": optimal, **score(True), "sampled": score(False)}, agent)
+    greedy, sampled = score(True, _EPISODES), score(False, _SAMPLED_FORM_EPISODES)
+    optimal = greedy["value"] + greedy["regret"] if optimal is None else optimal
+    return Outcome(number, {"optimal": optimal, **greedy, "sampled": sampled}, agent)
 
 
-def _single_threaded() -> None:
+def _begin_worker(sweep_pid: int) -> None:
     os.environ["LOBTACTIC_THREADS"] = "1"
+    threading.Thread(target=_end_with, args=(sweep_pid,), daemon=True).start()
 
 
-def run_locally(runs: Mapping[int, Run], jobs: int | None) -> Generator[Outcome, None, None]:
+def _end_with(sweep_pid: int) -> None:
+    """A sweep that is killed cannot stop its workers, and nobody else can take their results."""
+    with suppress(psutil.NoSuchProcess):
+        sweep = psutil.Process(sweep_pid)
+        while sweep.is_running() and sweep.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(_POLL_SECONDS)
+    for child in psutil.Process().children(recursive=True):  # such as the envs of a user's own function
+        with suppress(psutil.NoSuchProcess):
+            child.kill()
+    os._exit(1)
+
+
+def run_locally(runs: Mapping[int, Entry], jobs: int | None) -> Outcomes:
     """Give outcomes as they come. If a worker dies, those of the unfinished runs are missing."""
-    calls = [joblib.delayed(_perform)(number, run) for number, run in runs.items()]
+    # A lone run still gets a worker where several were asked for, so that its death does not end the sweep.
+    most, workers = max(1, available_bytes() // _BYTES_PER_WORKER), min(jobs or thread_count(), max(len(runs), 2))
+    if jobs and workers > most:
+        raise InputError(f"jobs = {jobs:,} would need more memory than is free. Use at most {most:,}.")
+    calls = [joblib.delayed(_perform)(number, entry) for number, entry in runs.items()]
     # Each worker gets a core, so the threads inside one would only compete.
-    settings = {"n_jobs": jobs or thread_count(), "inner_max_num_threads": 1, "initializer": _single_threaded}
-    with suppress(BrokenProcessPool), joblib.parallel_config("loky", **settings):
+    settings = {"inner_max_num_threads": 1, "initializer": _begin_worker, "initargs": (os.getpid(),)}
+    with suppress(BrokenProcessPool), joblib.parallel_config("loky", n_jobs=min(workers, most), **settings):
         yield from joblib.Parallel(batch_size=1, return_as="generator_unordered")(calls)
 
 
 def run_on_cluster(
-    runs: Mapping[int, Run], jobs: int | None, scheduler: str, worker_wait: float, announce: Callable[[str], None]
-) -> Generator[Outcome, None, None]:
+    runs: Mapping[int, Entry], jobs: int | None, scheduler: str, worker_wait: float, announce: Callable[[str], None]
+) -> Outcomes:
     """Give outcomes as they come. That of a run which Dask gives up, as its workers keep dying, is missing."""
     try:
         from distributed import Client, KilledWorker, wait
@@ -109,7 +136,8 @@ def run_on_cluster(
     except Exception as error:
         raise InputError(
             f"A run failed on the Dask cluster at {scheduler}: {error.__cause__ or error!r}. Check that its scheduler "
-            "and workers have this version of lobtactic. The finished runs are kept."
+            "and workers have this version of lobtactic, and all that a function of your own imports. The finished "
+            "runs are kept."
         ) from error
 
 

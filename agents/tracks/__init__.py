@@ -1,1 +1,1 @@
-"""The three frozen tracks, and their scores."""
+"""The three frozen tracks, their rules and their scores."""

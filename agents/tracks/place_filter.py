@@ -49,6 +49,8 @@ class PlaceFilter:
     That rule, known as QMDP, never acts in order to learn the place. So it can be reached, and might be beaten.
     """
 
+    knows, num_timesteps = "market", 0
+
     def __init__(self, solution: exact.Solution) -> None:
         self._solution, self._config = solution, solution.config
         self.observation_space = HiddenBatch(solution.config, 1).new_observation_space()

@@ -29,7 +29,7 @@ from lobenv.model.observation import decode
 from lobenv.replay.features import FIRST_SIGNAL
 from lobenv.support.archive import save_archive
 from lobenv.support.errors import InputError
-from lobenv.support.files import PathLike
+from lobenv.support.files import PathLike, warn_of_old_report
 from lobenv.support.text import Shown, TextTable
 
 TACTIC_VERSION = 3
@@ -221,4 +221,5 @@ class Tactic(Shown):
         """Write `folder/tactic.npz`, atomically, for `load_agent`. A tactic that is there already is replaced."""
         header = self.to_dict() | {"config": config_to_dict(self.config)}
         header |= {"rule_in_lots": self.rule.reads_lots, "needs": self.signals}
+        warn_of_old_report(Path(folder) / TACTIC_FILE)
         save_archive(Path(folder) / TACTIC_FILE, "tactic", TACTIC_VERSION, header, self.choice.arrays())

@@ -10,15 +10,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from gymnasium import Env
+from gymnasium.vector import VectorEnv
 from pydantic import BaseModel, ValidationError
 
+from lobenv.config.from_env import config_in, is_env
 from lobenv.config.schema import CONFIG_VERSION, Config, Market, Regeneration, SignalScale, Start, Task
 from lobenv.support.checks import as_written
 from lobenv.support.errors import InputError, UnknownKeywordError
 from lobenv.support.files import PathLike, read_text, write_text
 from lobenv.support.text import printable
 
-ConfigLike = Config | PathLike | Mapping[str, Any]
+ConfigLike = Config | PathLike | Mapping[str, Any] | Env[Any, Any] | VectorEnv
 
 _MAX_FILE_BYTES = 16 * 2**20
 _MAX_NESTING = 8
@@ -63,7 +66,7 @@ def load_config(config: ConfigLike = "default", **overrides: Any) -> Config:
     """Load a config and check it.
 
     Args:
-        config: A preset's name, the path of a TOML file, a dict or a `Config`.
+        config: A preset's name, the path of a TOML file, a dict, a `Config`, or an env, which stands for its config.
         **overrides: Keys of `[task]` or `[market]` to change. A dotted name such as `"market.impact"` works too.
 
     Returns:
@@ -77,6 +80,7 @@ def load_config(config: ConfigLike = "default", **overrides: Any) -> Config:
         >>> config.task.quantity, config.market.impact
         (1, 0.5)
     """
+    config = config_in(config) if is_env(config) else config
     if isinstance(config, Config) and not overrides:
         return config
     return load_with_overrides(config, {_dotted(key): value for key, value in overrides.items()})
@@ -112,12 +116,13 @@ def load_with_overrides(config: ConfigLike, overrides: Mapping[str, Any]) -> Con
 
 
 def _document(config: ConfigLike) -> Mapping[str, Any]:
+    config = config_in(config) if is_env(config) else config
     if isinstance(config, Config):
         return {"market": config.market, "task": config.task.stated()}
     if isinstance(config, Mapping):
         return config
     if not isinstance(config, str | os.PathLike):
-        raise InputError(f"config = {reprlib.repr(config)}. Give a preset's name, a path, a dict or a Config.")
+        raise InputError(f"config = {reprlib.repr(config)}. Give a preset's name, a path, a dict, a Config or an env.")
     if isinstance(config, str) and config in presets():
         return read_toml(_PRESET_FOLDER / f"{config}.toml")
     if not os.path.exists(config):

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike, NDArray
 
+from lobenv.config.from_env import batch_in, is_env
 from lobenv.config.loading import ConfigLike, load_config
 from lobenv.config.schema import MAX_MAGNITUDE, Config, Task
 from lobenv.model.outcomes import make_books
@@ -19,6 +20,7 @@ from lobenv.support.compiling import kernel, uncompiled
 from lobenv.support.errors import InputError
 
 AHEAD, BEHIND, OWN_LOTS, OPPOSITE_LOTS, IMBALANCE, RESTING, LEFT, TIME_LEFT, URGENCY, GAIN = range(10)
+_MARKET_ENTRIES = 3  # that `LOBTacticMarkets-v0` adds
 _GAIN_BOUND = 20.0  # asinh of 2e8 ticks a lot
 
 
@@ -27,7 +29,8 @@ class State:
     """An observation in lots, seconds and ticks: numbers for one observation, arrays for a batch.
 
     Attributes:
-        ahead: Other traders' lots ahead of the agent's order. Out of the book, all of them count as ahead.
+        ahead: Other traders' lots ahead of the agent's order. Out of the book, all of them count as ahead. None, as
+            is `behind`, where the queue position is hidden.
         resting: The agent's lots in the queue: 0 or all that are left, or with a clip any number up to it.
         behind: Other traders' lots behind the order.
         own: `ahead + behind`: other traders' lots on the agent's side.
@@ -208,7 +211,7 @@ def decode(config: ConfigLike, obs: ArrayLike) -> State:
     """Give back the state that an observation holds, in lots and seconds.
 
     Args:
-        config: The config of the env that made the observation.
+        config: The env that made the observation, or its config. The envs of the tracks are read too.
         obs: One observation, or an array with observations along its last axis.
 
     Returns:
@@ -219,16 +222,40 @@ def decode(config: ConfigLike, obs: ArrayLike) -> State:
         >>> decode("default", observation)
         State(ahead=1, resting=3, behind=4, own=5, opposite=2, left=3, time_left=60.0, gain=None)
     """
-    config = load_config(config)
-    task, cap, size = config.task, config.market.max_queue, observation_size(config)
-    values = np.asarray(obs, float)
-    if values.ndim == 0 or values.shape[-1] != size:
-        raise InputError(
-            f"The observation has shape {values.shape}, and this config's have {size} entries. "
-            "Use the config that the env was made with."
-        )
+    config = batch_in(config).config if is_env(config) else load_config(getattr(config, "config", config))
+    size, values = observation_size(config), np.asarray(obs, float)
     if not np.isfinite(values).all():
         raise InputError("The observation holds NaN or infinity. Pass it as the env returned it.")
+    if values.shape[-1:] == (size,):
+        return _decode(config, values)
+    if values.shape[-1:] == (size - 1,) and _is_consistent(config, whole := at_the_back(values)):
+        return replace(_decode(config, whole), ahead=None, behind=None)
+    if values.shape[-1:] == (size + _MARKET_ENTRIES,) and _is_consistent(config, whole := values[..., :size]):
+        return _decode(config, whole)
+    raise InputError(
+        f"The observation has shape {values.shape}, and this config's have {size} entries. "
+        "Use the config that the env was made with, and the observation from under any wrappers."
+    )
+
+
+def at_the_back(hidden: NDArray[Any]) -> NDArray[Any]:
+    """Observations of `LOBTacticHidden-v0` made whole, as if the order stood at the back of its queue."""
+    whole = np.insert(hidden, 0, 0, axis=-1)
+    whole[..., AHEAD], whole[..., BEHIND] = whole[..., OWN_LOTS], -1
+    return whole
+
+
+def _is_consistent(config: Config, values: NDArray[Any]) -> bool:
+    """The entries overlap, which tells a track's observation from some other vector of its length."""
+    state, interval = _decode(config, values), config.task.interval
+    queue = state.own + state.resting
+    imbalance = (queue - state.opposite) / np.maximum(queue + state.opposite, 1)
+    urgency = 2 * interval / (interval + state.time_left) - 1
+    return np.allclose([imbalance, urgency], [values[..., IMBALANCE], values[..., URGENCY]], atol=1e-3)
+
+
+def _decode(config: Config, values: NDArray[Any]) -> State:
+    task, cap = config.task, config.market.max_queue
     share = (np.clip(values, -1, 1) + 1) / 2
 
     def lots(column: int) -> Any:

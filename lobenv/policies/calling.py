@@ -62,7 +62,7 @@ class Caller:
     """A policy as a `Step` from a batch of arrays to checked probabilities. The first call adapts it."""
 
     def __init__(self, policy: Policy, deterministic: bool) -> None:
-        self.policy, self._own_step = policy, _step_of(policy, deterministic)
+        self.policy, self._own_step = policy, step_of(policy, deterministic)
         self._step: Step | None = None
         self.one_at_a_time = False
 
@@ -115,7 +115,8 @@ def _advice_for(policy: Policy) -> str | None:
     return next((advice for package, advice in _OTHER_LIBRARIES.items() if package in packages), None)
 
 
-def _step_of(policy: Policy, deterministic: bool) -> Step:
+def step_of(policy: Policy, deterministic: bool) -> Step:
+    """The policy as a `Step` whose answers are not checked."""
     if hasattr(policy, "action_probabilities"):
         return _calling(partial(policy.action_probabilities, deterministic=deterministic))
     if hasattr(policy, "predict"):
@@ -143,7 +144,7 @@ def _calling(function: Callable[..., Any]) -> Step:
     def step(observations: Any, memory: Any, is_start: bool) -> tuple[Any, Any]:
         keywords = {} if memory is None else {"state": memory}
         if "episode_start" in takes or (keywords and "**" in takes):
-            keywords["episode_start"] = np.full(len(observations) if observations.ndim > 1 else 1, is_start)
+            keywords["episode_start"] = np.full(_count(observations), is_start)
         answer = function(observations, **keywords)
         if not (isinstance(answer, tuple) and len(answer) == 2):
             return answer, None
@@ -152,6 +153,13 @@ def _calling(function: Callable[..., Any]) -> Step:
         return answer
 
     return step
+
+
+def _count(observations: Any) -> int:
+    """A user's wrapper may give a dict or a tuple, which then holds a batch under each key."""
+    if isinstance(observations, dict | tuple):
+        return len(next(iter(observations.values() if isinstance(observations, dict) else observations)))
+    return len(observations) if observations.ndim > 1 else 1
 
 
 def _exploring(greedy: Step, policy: Policy, *arguments: Any) -> tuple[Probabilities, Any]:

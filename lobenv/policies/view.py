@@ -4,13 +4,10 @@ import inspect
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
-from gymnasium import spaces
 from numpy.typing import NDArray
 
-from lobenv.config.schema import Config
 from lobenv.policies.calling import (
     SAMPLE_IT,
     Caller,
@@ -23,7 +20,7 @@ from lobenv.policies.calling import (
     keywords_of,
     owner_of,
 )
-from lobenv.policies.compatibility import check_fit, known_scales
+from lobenv.policies.compatibility import Shown, check_fit, known_scales
 from lobenv.policies.memory import Indices, Memory
 from lobenv.policies.networks import is_torch_module, network_of
 from lobenv.policies.randomness import RandomnessCheck
@@ -44,7 +41,7 @@ class PolicyView:
     Everything that plays or scores a policy makes one, so the check that the policy fits the env is made here.
     """
 
-    def __init__(self, shown: Config | spaces.Space[Any], policy: Policy, deterministic: bool = True) -> None:
+    def __init__(self, shown: Shown, policy: Policy, deterministic: bool = True) -> None:
         self.policy = policy = owner_of(policy)
         layers, doubts = check_fit(policy, shown)
         self.step: Step = (caller := Caller(policy, deterministic))
@@ -59,7 +56,7 @@ class PolicyView:
         self._check = RandomnessCheck(self._ask, caller, self.is_trusted and not layers)
         self._is_new = True
         for doubt in doubts:
-            _warn(doubt)
+            warn_user(doubt)
 
     def _ask(self, observations: Observations) -> Probabilities:
         is_start, self._is_new = self._is_new, False
@@ -86,7 +83,7 @@ class PolicyView:
     def warn_of_draws(self) -> None:
         """Call this once an exact result is complete."""
         if self._check.saw_draws:
-            _warn(
+            warn_user(
                 "The policy draws random numbers, though its answers have not been seen to change. The value is exact "
                 "only if no draw can change an action. If one can, return probabilities (n, 3) instead."
             )
@@ -97,14 +94,13 @@ class Player:
 
     Args:
         policy: Anything that can be scored.
-        shown: The config whose observations the policy is shown, or the observation space of any other env.
+        shown: The config whose observations the policy is shown, the observation space of any other env, or a
+            `Wrapped` env with arrays as observations and the three actions.
         deterministic: Whether a model plays its most likely action, or samples from its distribution.
         seed: For drawing from the probabilities that the policy gives.
     """
 
-    def __init__(
-        self, policy: Policy, shown: Config | spaces.Space[Any], deterministic: bool = True, seed: int | None = 0
-    ) -> None:
+    def __init__(self, policy: Policy, shown: Shown, deterministic: bool = True, seed: int | None = 0) -> None:
         self._view = PolicyView(shown, policy, deterministic)
         self._generator = np.random.default_rng([seed or 0, 1])
         self.restart()
@@ -125,7 +121,7 @@ class Player:
         self._memory = self._memory or Memory(self._view.step, observations, running)
         result = self._memory.probabilities(observations, np.asarray(running))
         if self._memory.has_slipped:
-            _warn(
+            warn_user(
                 "The policy's memory cannot be split by episode, so it also moves on while an episode waits. Keep it "
                 "in arrays or tensors of a fixed shape, with an axis for the episodes."
             )
@@ -151,7 +147,7 @@ def _in_parts(ask: Callable[[Observations], Probabilities], observations: Observ
     return result
 
 
-def _warn(message: str) -> None:
+def warn_user(message: str) -> None:
     """Blame the user's own line, so that Python shows the warning once however many views that line makes."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _CALLING_PACKAGES:

@@ -17,7 +17,11 @@ Transform = Callable[[NDArray[Any]], NDArray[Any]]
 #: A wrapper's work, done again: from the `Step` of what is outside it to a `Step` on the observations inside it.
 Layer = Callable[[Step], Step]
 
-HOW_TO_WRAP = "a function that takes the env's own observations, does what training did to them, and gives actions (n,)"
+HOW_TO_WRAP = (
+    "wrapper=f to agents.compare, estimate_regret or simulate, where f(env) wraps an env as in training. Anywhere "
+    "else, pass a function that takes the env's own observations, does what training did to them, and gives "
+    "actions (n,)"
+)
 # These hand observations and actions on as they are. They go by name, so that no library need be imported.
 _HARMLESS = {
     *("Autoreset", "ClipReward", "FlattenObservation", "HumanRendering", "Monitor", "NormalizeReward"),
@@ -41,12 +45,14 @@ class Wrappers:
         unknown: The names of those whose effect cannot be told.
         statistics: The running means and variances of those that normalise.
         space: The observation space of the env inside them, if there is an env to look at.
+        single: The first of the model's Gymnasium envs, with its wrappers, if it is in this process.
     """
 
     layers: list[Layer] = field(default_factory=list)
     unknown: list[str] = field(default_factory=list)
     statistics: list[Any] = field(default_factory=list)
     space: Any = None
+    single: Any = None
 
 
 class _Changing(ABC):  # noqa: B024 - asked through `isinstance`, which is all that a subprocess offers
@@ -67,8 +73,20 @@ class _Unknown(ABC):  # noqa: B024
         return not is_plain and kind.__name__ not in _HARMLESS
 
 
-def read_wrappers(policy: Any, who: str) -> Wrappers:
-    """Go through a model's `VecEnv` from the outside in, and refuse a wrapper whose work cannot be done again here."""
+def changing_wrappers(env: Any) -> list[str]:
+    """The names of the wrappers around a Gymnasium env that change what passes through them, or might."""
+    names = []
+    while isinstance(env, gym.Wrapper):
+        names += [type(env).__name__] * isinstance(env, _Changing | _Unknown)
+        env = env.env
+    return names
+
+
+def read_wrappers(policy: Any, who: str, vector_only: bool = False) -> Wrappers:
+    """Go through a model's `VecEnv` from the outside in, and refuse a wrapper whose work cannot be done again here.
+
+    `vector_only` passes over the wrappers of each single env, for a caller that needs none or has put them on again.
+    """
     found = Wrappers()
     env: Any = policy.get_env() if hasattr(policy, "get_env") else None
     while hasattr(env, "venv"):
@@ -84,10 +102,12 @@ def read_wrappers(policy: Any, who: str) -> Wrappers:
             found.unknown.append(names[0])
         env = env.venv
     if hasattr(env, "envs"):
-        _read_copies(env.envs, found, who)
+        found.single, found.space = env.envs[0], env.envs[0].unwrapped.observation_space
+        if not vector_only:
+            _read_copies(env.envs, found, who)
     elif not getattr(env, "closed", False):
         found.space = getattr(env, "observation_space", None)
-        if hasattr(env, "remotes") and env.env_is_wrapped(_Unknown, 0)[0]:
+        if hasattr(env, "remotes") and not vector_only and env.env_is_wrapped(_Unknown, 0)[0]:
             name = f"{env.env_method('__str__', indices=0)[0]} in a subprocess"
             if env.env_is_wrapped(_Changing, 0)[0]:
                 raise _refusal(name, who)
@@ -98,8 +118,7 @@ def read_wrappers(policy: Any, who: str) -> Wrappers:
 def _refusal(name: str, who: str) -> InputError:
     return InputError(
         f"{who} was trained behind the wrapper {name}, which changes observations or actions in a way that cannot be "
-        f"repeated here. Train without it, or pass {HOW_TO_WRAP}. If the wrapper has a memory, keep that in the "
-        "`state` of a predict method."
+        f"repeated here. Pass {HOW_TO_WRAP}."
     )
 
 
@@ -121,7 +140,6 @@ def _read_copies(copies: list[Any], found: Wrappers, who: str) -> None:
         elif isinstance(wrapper, _Unknown):
             found.unknown.append(kind.__name__)
         copies = [getattr(copy, "env", copy) for copy in copies]
-    found.space = copies[0].observation_space
 
 
 def _mapping(transform: Transform) -> Layer:

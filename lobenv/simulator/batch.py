@@ -78,6 +78,10 @@ class Batch(EpisodeBatch):
         )
         self._begin_kernel = bind(begin_episodes, self.episodes, self.everyone, *shared, results.observations)
 
+    def resized(self, size: int) -> "Batch":
+        """A new batch of the same env."""
+        return type(self)(self.config, size)
+
     def _tables(self) -> tuple[tuple[Config, ...], MarketArrays, NDArray[Any]]:
         return (self.config,), market_arrays(self.config.market), start_table(self.config)
 

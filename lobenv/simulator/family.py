@@ -51,6 +51,9 @@ class FamilyBatch(Batch):
         self.numbers, self._scales = numbers, log_scales(numbers).astype(np.float32)
         super().__init__(config, size)
 
+    def resized(self, size: int) -> Batch:
+        return FamilyBatch(self.config, size, self.numbers)
+
     def _tables(self) -> tuple[tuple[Config, ...], MarketArrays, NDArray[Any]]:
         return _family(self.config, self.numbers)
 

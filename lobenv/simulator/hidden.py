@@ -7,12 +7,14 @@ from gymnasium import spaces
 from numpy.typing import NDArray
 
 from lobenv.config.schema import Config
-from lobenv.model.observation import AHEAD, BEHIND, OWN_LOTS, State, decode, observation_size, observation_space
+from lobenv.model.observation import OWN_LOTS, State, at_the_back, decode, observation_size, observation_space
 from lobenv.simulator.batch import Batch
 from lobenv.simulator.episode import Results
 
 #: The first entry of an observation. The others are those of `LOBTactic-v0`, from `OWN_LOTS` on.
 MOVE = 0
+#: What its observation space, and so a model that was trained on it, says is observed.
+HIDDEN_OBSERVATIONS = "quotes and its own fills"
 
 
 class HiddenBatch(Batch):
@@ -30,7 +32,7 @@ class HiddenBatch(Batch):
     def new_observation_space(self) -> spaces.Space[Any]:
         whole: Any = observation_space(self.config)
         space: Any = spaces.Box(whole.low[1:], whole.high[1:], dtype=np.float32)
-        space.scales = whole.scales | {"observations": "quotes and its own fills"}
+        space.scales = whole.scales | {"observations": HIDDEN_OBSERVATIONS}
         return space
 
     def _begin(self, chosen: NDArray[np.bool_], option: Any, observations: NDArray[np.float32]) -> None:
@@ -51,6 +53,4 @@ class HiddenBatch(Batch):
 
 def decode_hidden(config: Config, observations: NDArray[Any]) -> State:
     """A batch of observations in lots and seconds, as if the order stood at the back of its queue."""
-    whole = np.insert(observations, 0, 0, axis=1)
-    whole[:, AHEAD], whole[:, BEHIND] = whole[:, OWN_LOTS], -1
-    return decode(config, whole)
+    return decode(config, at_the_back(observations))

@@ -1,14 +1,17 @@
 """Reading users' text and writing our files, so that no write is ever seen half done."""
 
 import codecs
+import hashlib
 import os
 import secrets
+import tempfile
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from lobenv.support.errors import InputError
+from lobenv.support.errors import InputError, ModelWarning
 
 PathLike = str | os.PathLike[str]
 
@@ -93,3 +96,28 @@ def check_writable(path: PathLike, overwrite: bool, option: str) -> None:
     nearest = next(folder for folder in target.absolute().parents if os.path.exists(folder))
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise InputError(f"Cannot write {target}: {nearest} is not a writable folder. Choose another path.")
+
+
+@contextmanager
+def claiming(path: PathLike) -> Iterator[None]:
+    """Keep other processes of this computer from working towards the same file. A claim ends with its process."""
+    from filelock import FileLock, Timeout
+
+    name = hashlib.sha256(os.fsencode(os.path.realpath(path))).hexdigest()[:32]
+    with ExitStack() as held:
+        with suppress(OSError):  # with no place for the lock, the work matters more than the guard
+            try:
+                lock = FileLock(Path(tempfile.gettempdir(), f"lobtactic-{name}.lock"), 0, is_singleton=True)
+                held.enter_context(lock)
+            except Timeout:
+                raise InputError(
+                    f"Another command is working on {path}. Wait for it to end, or choose another place."
+                ) from None
+        yield
+
+
+def warn_of_old_report(replaced: Path) -> None:
+    """Call this before an agent or a tactic is written over."""
+    if replaced.exists() and (report := replaced.with_name("report.html")).exists():
+        message = f"{replaced} is replaced, so {report} and any results beside it are out of date. Delete them."
+        warnings.warn(message, ModelWarning, stacklevel=3)

@@ -101,6 +101,8 @@ def _train(run: "Run", out: Path, overwrite: bool, scorer: "Scorer | None" = Non
     if scorer:  # solved first, so that a problem too large to score is refused before training
         step = f"Solved {scorer.solution.states:,} states: the optimum is {scorer.solution.value:.4f}. {step}"
     note(step)
+    for name in FILES if overwrite else ():
+        (out / name).unlink(missing_ok=True)  # it describes the agent that is being replaced
     curve_points = 0 if run.data else _CURVE_POINTS  # regret in the model says little about learning on data
     try:
         model = train_run(run, TrainingHooks(curve_points, scorer=scorer), out, overwrite)

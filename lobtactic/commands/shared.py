@@ -5,7 +5,7 @@ import sys
 import tomllib
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -21,6 +21,9 @@ Overrides = Annotated[
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace results that are there already.")]
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="The random seed.")]
+
+#: The outputs that the running command has claimed.
+claims = ExitStack()
 
 
 def parse_settings(assignments: list[str] | None, option: str = "--set") -> dict[str, Any]:
@@ -46,10 +49,11 @@ def load(config: str, overrides: list[str] | None) -> "Config":
 
 
 def check_free(paths: Iterable[Path], overwrite: bool) -> None:
-    """Refuse, before any work is done, outputs that would replace earlier ones or that cannot be written."""
-    from lobenv.support.files import check_writable
+    """Refuse, before any work is done, outputs that exist, that another command is making, or that are unwritable."""
+    from lobenv.support.files import check_writable, claiming
 
     for path in paths:
+        claims.enter_context(claiming(path))
         check_writable(path, overwrite, "--overwrite")
 
 

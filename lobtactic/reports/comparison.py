@@ -212,7 +212,8 @@ def write(comparison: Comparison, name: str, view: View, out: Path, in_sample: I
         "Every policy starts from the same book and the same random numbers."
         f"{parting if config.task.footprint else ''} One episode is mostly luck: the table above is the measure."
     )
-    policies = {**comparison.contenders, "optimal": comparison.solution}
+    policies = {name: policy for name, policy in comparison.contenders.items() if name not in comparison.other_envs}
+    policies["optimal"] = comparison.solution
     page.figure(figures.episode(config, policies, seed=view.seed), "One episode")
 
     save_json(out / _JSON, "results", RESULTS_VERSION, numbers(comparison, in_sample))

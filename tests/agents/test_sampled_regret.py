@@ -11,7 +11,7 @@ import agents
 import exact
 import lobenv
 from agents import estimate_regret
-from agents.evaluation import simulation
+from agents.evaluation import episodes
 from agents.tracks.tracks import TRACKS
 from lobtactic.reports import comparison as report
 
@@ -41,7 +41,7 @@ def test_the_error_is_the_spread_over_seeds():
 
 def test_scoring_in_parts_changes_nothing(monkeypatch):
     whole = estimate_regret(tiny(), arbitrary_policy(0), 100)
-    monkeypatch.setattr(simulation, "_DECISIONS_KEPT", 1)
+    monkeypatch.setattr(episodes, "_DECISIONS_KEPT", 1)
     monkeypatch.setattr(exact.solution, "_KEPT_BYTES", 0)
     assert estimate_regret(tiny(), arbitrary_policy(0), 100).regret == pytest.approx(whole.regret)
 

@@ -1,21 +1,25 @@
 """The tracks: their scores, their baselines, and their way through `train`, `compare` and `sweep`."""
 
 import json
+from collections import Counter
 
 import numpy as np
 import pytest
 from cases import LIMIT, ROOT, always, command
+from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
 
 import agents
 import exact
 import lobenv
+from agents.adapter import LOBTacticVecEnv
 from agents.learners.model_based import ModelBasedLearner
 from agents.learners.settings import TUNED, Run, plan_run
 from agents.learners.storage import learner_class
 from agents.learners.summary import summarise
-from agents.tracks import tracks
-from lobenv.simulator.family import SPLITS, log_scales
+from agents.tracks import rules, tracks
+from lobenv import ModelWarning
+from lobenv.simulator.family import SPLITS, FamilyBatch, log_scales
 from lobenv.simulator.hidden import HiddenBatch
 
 FEW, HIDDEN, MARKETS = ALL = list(tracks.TRACKS.values())
@@ -191,3 +195,56 @@ def test_a_sweep_scores_each_run_as_its_track_does(tmp_path):
         agent = agents.load_agent(tmp_path / track.name / "ppo/seed-0")
         assert (group["config"], group["gap_closed"]["median"]) == (track.name, track.score(agent).gap_closed)
     assert agents.sweep(plan, tmp_path, jobs=1) == summary
+
+
+class Joiner:
+    def __init__(self, **stated):
+        vars(self).update(stated)
+
+    def predict(self, observations):
+        return np.ones(len(observations), int)
+
+
+@pytest.mark.parametrize(("steps", "budget"), [(10_000, 10_000), (10_001, 100_000), (500_123, 1_000_000), (None, None)])
+def test_a_result_records_its_steps_its_budget_and_its_division(steps, budget):
+    comparison = agents.compare("few-samples", {"mine": Joiner(num_timesteps=steps, knows="form")}, episodes=50)
+    entries = {
+        name: (one["steps"], one["budget"], one["knows"]) for name, one in comparison.to_dict()["policies"].items()
+    }
+    assert (entries["mine"], entries["optimal"][2]) == ((steps, budget, "form"), "market")
+
+
+def test_calling_the_solver_puts_a_policy_in_the_division_that_knows_the_market():
+    assert agents.track("few-samples").score(exact.solve("default"), 50).knows == "market"
+
+
+def test_a_policy_that_learns_while_it_is_scored_has_no_place():
+    class Learner(Joiner):
+        def predict(self, observations):
+            self.calls += len(observations)
+            return np.full(len(observations), 1 + (self.calls > 4000))
+
+    with pytest.warns(ModelWarning, match="changed while it was scored"):
+        assert agents.track("few-samples").score(Learner(calls=0, num_timesteps=10), 500).budget is None
+
+
+def test_validation_has_a_budget(monkeypatch):
+    monkeypatch.setattr(rules, "_scores_given", Counter())
+    track = agents.track("few-samples")
+    for _ in range(rules.VALIDATION_BUDGET):
+        track.score(Joiner(), 2, validation=True)
+    with pytest.warns(ModelWarning, match="30 validation scores"):
+        track.score(Joiner(), 2, validation=True)
+
+
+def test_training_on_the_test_markets_is_seen():
+    envs = LOBTacticVecEnv(FamilyBatch(agents.track("new-markets").config, 4, SPLITS["test"]), None)
+    with pytest.warns(ModelWarning, match="held out"):
+        agents.track("new-markets").score(PPO("MlpPolicy", envs, n_steps=16, n_epochs=1).learn(64), 50)
+
+
+def test_new_markets_shows_the_score_on_training_markets_too():
+    comparison = agents.compare("new-markets", {"mine": Joiner()}, episodes=3200)
+    mine, join = (comparison.policies[name]["training_markets"] for name in ("mine", "join"))
+    assert abs(mine["regret"] - join["regret"]) < 4 * mine["error"] and join != comparison.policies["join"]
+    assert "on training markets" in str(comparison) and "interpolation" in str(comparison)

@@ -182,6 +182,16 @@ def test_a_cluster_with_no_worker_is_waited_for_and_one_worker_gets_every_run(cl
     assert [worker.state.executed_count for worker in cluster.workers.values()] == [2]
 
 
+def test_a_function_of_one_s_own_runs_on_a_cluster(cluster, tmp_path):
+    def joiner(config, seed):
+        return lambda observations: [1] * len(observations)
+
+    cluster.scale(1)
+    plan = {"configs": ["paper"], "algorithms": [joiner], "seeds": [0]}
+    (group,) = sweep(plan, tmp_path, scheduler=cluster.scheduler_address)["groups"]
+    assert (group["algo"], group["regret"]["median"]) == ("joiner", pytest.approx(0.2762, abs=1e-4))
+
+
 def test_a_run_that_dask_gives_up_is_tried_again_and_spares_the_others(cluster, plan, tmp_path, monkeypatch):
     from distributed import KilledWorker
 
