@@ -16,6 +16,7 @@ NAMES = (
     "data",
     "whole_market",
     "trader",
+    "depth",
 )
 
 chosen = sys.argv[1:] or NAMES

@@ -16,7 +16,9 @@ from lobenv.simulator.episode import DEADLINE, record_fill
 from lobenv.support.compiling import kernel
 from lobenv.support.units import ASK, BID, SECOND
 
-_MOVES_IN_MEDIAN = 200
+# An estimate from fewer moves is noisy, and noise makes a sweep dearer on average, by up to 0.2 tick at four queues.
+_RECENT_MOVES, _MOVES_BETWEEN_ESTIMATES = 2000, 200
+_TYPICAL = 0.55  # a quantile. Levels further back hold a little more than the one that shows next
 
 
 class Venue(NamedTuple):
@@ -28,16 +30,17 @@ class Venue(NamedTuple):
 
 
 def depth_behind_the_best(tape: Any) -> NDArray[np.float32]:
-    """For each row, the median size that showed when the best price last gave way, a few hundred times."""
+    """For each row, the typical size that showed when the best price gave way, over its recent moves."""
     steps = np.diff(tape.price) * ~tape.starts[1:]
     rows, sides = np.nonzero(np.stack([steps[BID] < 0, steps[ASK] > 0], axis=1))
     if not len(rows):
         return np.full(len(tape.time), np.median(tape.size), np.float32)
-    parts = np.array_split(np.arange(len(rows)), math.ceil(len(rows) / _MOVES_IN_MEDIAN))
-    medians = np.array([np.median(tape.size[sides[part], rows[part] + 1]) for part in parts], np.float32)
-    # Each median holds from the end of its own moves, so that only the first knows anything of the future.
+    parts = np.array_split(np.arange(len(rows)), math.ceil(len(rows) / _MOVES_BETWEEN_ESTIMATES))
+    shown = tape.size[sides, rows + 1]
+    depths = np.array([np.quantile(shown[: part[-1] + 1][-_RECENT_MOVES:], _TYPICAL) for part in parts], np.float32)
+    # Each estimate holds from the end of its own moves, so that only the first knows anything of the future.
     ends = [0, *(rows[part[-1]] + 1 for part in parts[1:]), len(tape.time)]
-    return np.repeat(medians, np.diff(ends))
+    return np.repeat(depths, np.diff(ends))
 
 
 @kernel

@@ -12,6 +12,7 @@ from polars.testing import assert_frame_equal
 from snapshot_feeds import as_snapshots
 
 import agents
+from benchmarks.depth import compared
 from lobenv import InputError, ModelWarning, load_config
 from lobenv.data import calibrate, read_events
 
@@ -137,3 +138,11 @@ def test_files_replay_as_people_published_them(name):
 def test_a_real_stream_of_changed_levels_is_refused():
     with pytest.raises(InputError, match="stream of changed levels"):
         read_events(real_folder("collectors/binance-updates"))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::lobenv.ModelWarning")
+@pytest.mark.parametrize("name", ["2498", "3105"])
+def test_a_market_order_costs_what_five_real_levels_would(name):
+    rows = compared(Path(DATA), name)
+    assert max(abs(true - ours) for _, true, ours in rows) < 0.15 < rows[-1][1] - rows[0][1]
