@@ -4,7 +4,7 @@ OLDEST ?= .venv-oldest
 
 .PHONY: run test test-slow test-oldest lint docs tutorials bench
 
-run: .venv/ready
+run: .venv/installed
 	$(BIN)/lobtactic run default --out runs/default
 
 include tests/libraries/libraries.mk tests/engines/engines.mk
@@ -33,10 +33,16 @@ tutorials: .venv/ready
 bench: .venv/ready
 	$(BIN)/python -m benchmarks
 
-.venv/ready: pyproject.toml constraints.txt
-	@echo "Installing into .venv. This takes a few minutes, and happens once."
+# Python compiles what it imports, which is a small part of what pip would compile.
+.venv/installed: pyproject.toml constraints.txt
+	@echo "Installing lobtactic into .venv. This happens once."
 	@$(PYTHON) -m venv .venv
-	@$(BIN)/pip install --quiet -c constraints.txt -e ".[dev]"
+	@$(BIN)/pip install --quiet --no-compile -c constraints.txt -e .
+	@touch $@
+
+.venv/ready: .venv/installed
+	@echo "Adding the tools for tests, lint and the manual. This happens once."
+	@$(BIN)/pip install --quiet --no-compile -c constraints.txt -e ".[dev]"
 	@touch $@
 
 $(OLDEST)/ready: pyproject.toml .ci/oldest.py
