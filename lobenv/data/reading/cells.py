@@ -3,7 +3,7 @@
 import copy
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
-from typing import TYPE_CHECKING, NoReturn
+from typing import NoReturn, Protocol
 
 import numpy as np
 import polars as pl
@@ -12,14 +12,21 @@ from lobenv.data.reading.raw_table import Part, RawTable
 from lobenv.data.reading.unpacking import ReadProgress, check_room
 from lobenv.support.errors import InputError
 
-if TYPE_CHECKING:
-    from lobenv.data.reading.sieve import Sieve
-
 _BYTES_PER_ROW = 400  # the most that a row needs on its way to the table of events
 
 _NOTHING, _LEAST_MARKED = ["NAN", "NULL", "NONE", "NA", "N/A", "#N/A", "#N/A N/A", "\\N"], 10
 _WITH_DECIMAL_POINT = r"^[-+]?([1-9]\d{0,2}(,\d{3})+|\d*)(\.\d*)?([eE][-+]?\d+)?$"
 _WITH_DECIMAL_COMMA = r"^[-+]?([1-9]\d{0,2}(\.\d{3})+|\d*)(,\d*)?([eE][-+]?\d+)?$"
+
+
+class RowFilter(Protocol):
+    """Drops rows from each block as it is read. Every kept row has the `word`, and one that `narrows` may drop most."""
+
+    @property
+    def word(self) -> bytes: ...
+    @property
+    def narrows(self) -> bool: ...
+    def __call__(self, cells: "Cells") -> None: ...
 
 
 class Cells:
@@ -42,7 +49,7 @@ class Cells:
         positions: Mapping[str, int],
         words: Collection[str] = (),
         exact: Collection[str] = (),
-        sieve: "Sieve | None" = None,
+        sieve: RowFilter | None = None,
     ) -> "Cells":
         """Load columns as numbers, but for `words`, and for `exact`, times with more digits than a float holds."""
         wanted: dict[int, type[pl.DataType]] = {}
@@ -69,7 +76,7 @@ class Cells:
         return cls.joined(map(named, table.parts(wanted, word)), table.progress, sieve)
 
     @staticmethod
-    def joined(parts: Iterable["Cells"], progress: ReadProgress, sieve: "Sieve | None") -> "Cells":
+    def joined(parts: Iterable["Cells"], progress: ReadProgress, sieve: RowFilter | None) -> "Cells":
         """Sift each part but the last as it comes, and refuse a file whose rows would not fit in memory."""
         kept: list[Cells] = []
         rows = 0

@@ -290,3 +290,12 @@ def test_no_order_gets_more_at_a_price_than_was_sold_or_offered_there(seed, clip
     added = pl.when(pl.col(across) == pl.col(across).shift()).then((size - size.shift()).clip(0)).otherwise(size)
     most = rows.select(pl.col(f"{own}_traded").slice(1).sum() + (added * is_reached).sum()).item()
     assert 100 * sum(fill["lots"] for fill in fills) <= most + 1e-6
+
+
+def test_the_manual_s_resting_order(play):
+    sizes = [(500, 0), (700, 0), (400, 0), (900, 0), (350, 550)]
+    rows = [(500 + 1000 * i, 10, 11, size, 400, sold, 0) for i, (size, sold) in enumerate(sizes)]
+    rows.append((5500, 9, 10, 300, 100, 0, 0))
+    fills, states, _ = play(rows, (CANCEL, LIMIT), quantity=3, horizon=7, version=1)
+    assert [(state.ahead, state.behind) for state in states[1:4]] == [(5, 2), (4, 0), (4, 5)]
+    assert [fill[:2] for fill in fills] == [(4.5, 1.5), (5.5, 1), (7, 0.5)]
