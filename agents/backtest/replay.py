@@ -17,7 +17,7 @@ from agents.backtest.policies import (
 )
 from agents.backtest.results import Replay, Replayed
 from agents.evaluation.scoring import named_contenders
-from agents.trading.formatting import describe_terms, doubt_of_fills, warn
+from agents.trading.formatting import describe_terms, warn, warnings_on_fills
 from agents.trading.storage import config_and_data, tactic_at
 from agents.trading.tactic import Tactic
 from lobenv.config.loading import load_config
@@ -116,7 +116,7 @@ def replay(
         for name, one in results.items()
         if one.generous_value_versus_join
     }
-    for message in doubt_of_fills(in_doubt):
+    for message in warnings_on_fills(in_doubt):
         warn(message)
     forecasts = {
         name: one.forecast._asdict()

@@ -121,13 +121,13 @@ class _PlainPlayer:
     """For observations that are no arrays, or actions other than the env's. The answers go to the wrapper unchecked."""
 
     def __init__(self, policy: Policy, shown: Wrapped, deterministic: bool) -> None:
-        layers, doubts = check_fit(policy, shown)
+        layers, to_warn_of = check_fit(policy, shown)
         self._step, self._space = step_of(owner_of(policy), True), shown.outer.action_space
         if not deterministic and hasattr(policy, "predict"):  # it draws for itself, as no probabilities can be read
             self._step = step_of(_Drawing(policy), True)
         for layer in layers:
             self._step = layer(self._step)
-        for doubt in doubts:
+        for doubt in to_warn_of:
             warn_user(doubt)
 
     def restart(self, keep_rows: bool = True) -> None:

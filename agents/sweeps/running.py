@@ -123,19 +123,19 @@ def _finish(
 def _warn_of_tuning(entries: list[Entry]) -> None:
     """Settings for a track are chosen by validation, and within its budget."""
     tested = [entry for entry in entries if entry.run.track and entry.split == "test"]
-    doubts = [
+    to_warn_of = [
         f"The settings of {algo} vary on the test episodes of {name}, which must choose nothing. To tune them, add "
         "validation = true."
         for (name, algo, _), keys in varied_keys(tested, _scoreboard_entry).items()
         if set(keys) - {"steps"}
     ]
     counts = Counter(_scoreboard_entry(entry) for entry in entries if entry.run.track and entry.split == "validation")
-    doubts += [
+    to_warn_of += [
         f"{algo} gets {count} scores on {name}, and the budget for one entry of the scoreboard is {VALIDATION_BUDGET}."
         for (name, algo, _), count in counts.items()
         if count > VALIDATION_BUDGET
     ]
-    for doubt in doubts:
+    for doubt in to_warn_of:
         warnings.warn(doubt, ModelWarning, stacklevel=3)
 
 

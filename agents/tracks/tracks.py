@@ -14,7 +14,7 @@ from agents.evaluation.scoring import Scorer, learning_curves, named_contenders
 from agents.evaluation.simulation import Simulation, play_in, shown_by
 from agents.evaluation.wrapped import Wrapper, new_player, wrapper_of
 from agents.tracks import rules
-from agents.tracks.place_filter import PlaceFilter
+from agents.tracks.position_filter import PositionFilter
 from agents.tracks.results import TrackComparison, TrackScore
 from lobenv.config.from_env import batch_in, is_env
 from lobenv.config.loading import did_you_mean, load_config
@@ -81,7 +81,7 @@ class Track:
         """Policies that know the model, yet see only what an agent sees. `hidden-place` has one, its `filter`."""
         if _BATCHES[self.env_id] is not HiddenBatch:
             return {}
-        return {"filter": PlaceFilter(_scorer(self.config).solution)}
+        return {"filter": PositionFilter(_scorer(self.config).solution)}
 
     def score(
         self,

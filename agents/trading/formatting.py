@@ -50,7 +50,7 @@ def verdict_of(interval: Interval) -> str:
     return "beats join" if interval[0] > 0 else "loses to join" if interval[1] < 0 else "cannot be told from join"
 
 
-def doubt_of_fills(edges: Mapping[str, tuple[Interval, Interval]]) -> list[str]:
+def warnings_on_fills(edges: Mapping[str, tuple[Interval, Interval]]) -> list[str]:
     """From each policy's edge with cautious fills and with generous ones: a warning if any two disagree."""
     differences = [
         f"{name} {verdict_of(cautious)} with cautious fills, and {verdict_of(generous)} with generous"

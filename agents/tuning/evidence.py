@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from agents.backtest.episodes import Array, EpisodeGrid
 from agents.trading.candidates import JOIN, Candidate, signal_columns
-from agents.trading.formatting import Interval, doubt_of_fills, middle, plus_minus
+from agents.trading.formatting import Interval, middle, plus_minus, warnings_on_fills
 from agents.tuning.selection import ALL_BLOCKS, Selection, without
 from lobenv.model.rules import ACTION_NAMES
 from lobenv.replay.features import TRUE_IMBALANCE
@@ -70,7 +70,7 @@ class Validated:
             return None
         cautious = self._expected(self.edges)
         generous = self._expected(self._edges_under(self._grid.replayer.with_rules(generous=True)))
-        self.warnings += doubt_of_fills({"the tactic": (cautious, generous)})
+        self.warnings += warnings_on_fills({"the tactic": (cautious, generous)})
         return list(generous)
 
     def by_latency(self) -> tuple[list[dict[str, Any]], float | None]:

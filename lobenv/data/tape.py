@@ -99,7 +99,7 @@ def check_events(events: Any) -> None:
         raise InputError(f"events = {reprlib.repr(events)}. Give what lobenv.data.read_events returns.")
 
 
-def market_order_doubts(events: Events, counted: float) -> list[str]:
+def market_order_warnings(events: Events, counted: float) -> list[str]:
     """A market with no market orders is a sound config, and nearly always the result of trades that were lost."""
     if counted and any(events.table[f"{side}_traded"].to_numpy().any() for side in ("bid", "ask")):
         return []

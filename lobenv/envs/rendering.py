@@ -1,4 +1,4 @@
-"""Pictures of one book: both queues, and the agent's place in its own."""
+"""Pictures of one book: both queues, and the agent's queue position."""
 
 from typing import Any
 

@@ -27,7 +27,7 @@ def _family_batch(markets: str, size: int, reward: str) -> FamilyBatch:
 
 
 class LOBTacticHiddenEnv(SingleEnv):
-    """`LOBTacticHidden-v0`: `LOBTactic-v0` and its arguments, with the order's place in the queue hidden.
+    """`LOBTacticHidden-v0`: `LOBTactic-v0` and its arguments, with the order's queue position hidden.
 
     The lots ahead and behind give way to one entry: m / (1 + |m|), if the last step moved the price m ticks against the
     trader. `info` tells of the agent's own fills and the mid alone. `render` is for people, and draws the true place.

@@ -45,26 +45,26 @@ def check_fit(policy: Any, shown: Shown, name: object = None) -> tuple[list[Laye
     if isinstance(shown, Wrapped):
         if hasattr(shown.outer, "step_async"):  # the user has put the vector wrappers on again too
             wrappers = Wrappers(single=wrappers.single)
-        doubts = _check_wrapped(policy, shown, wrappers, who)
+        to_warn_of = _check_wrapped(policy, shown, wrappers, who)
     else:
         _check_spaces(policy, space, wrappers, who)
-        doubts = _check_traces(policy, shown, wrappers, who)
+        to_warn_of = _check_traces(policy, shown, wrappers, who)
     if any(getattr(statistics, "count", 1) < 1 for statistics in wrappers.statistics) and policy.num_timesteps:
         raise InputError(
             f"{who} has an env whose normalising wrapper is new, and lacks the statistics of training. Attach the "
             "saved ones, as in model.set_env(VecNormalize.load(...))."
         )
     if wrappers.unknown:
-        doubts.append(
+        to_warn_of.append(
             f"{who} was trained behind the wrapper {' and '.join(wrappers.unknown)}, and is scored without it. If "
             f"that changes observations or actions, pass {HOW_TO_WRAP}."
         )
     if isinstance(discount := getattr(policy, "gamma", 1), Real) and discount != 1:
-        doubts.append(
+        to_warn_of.append(
             f"{who} was trained with the discount gamma = {discount}, and is scored with none, so part of its regret "
             "may come from solving another problem. Train with gamma=1.0."
         )
-    return wrappers.layers, doubts
+    return wrappers.layers, to_warn_of
 
 
 def known_scales(policy: Any, who: str = "The policy") -> dict[str, Any]:
@@ -144,7 +144,7 @@ def _lost_its_normalizer(policy: Any) -> bool:
 
 def _check_wrapped(policy: Any, shown: Wrapped, wrappers: Wrappers, who: str) -> list[str]:
     """Set the user's wrappers beside those of training, as far as the policy shows them."""
-    outer, doubts = shown.outer, []
+    outer, to_warn_of = shown.outer, []
     actions, observations = getattr(policy, "action_space", None), getattr(policy, "observation_space", None)
     fix = "Let wrapper put on the wrappers of training, each once."
     if isinstance(actions, spaces.Space) and actions != outer.action_space:
@@ -156,24 +156,24 @@ def _check_wrapped(policy: Any, shown: Wrapped, wrappers: Wrappers, who: str) ->
     single = outer.unwrapped.envs[0] if is_vector else outer
     if wrappers.single is not None:
         if (then := changing_wrappers(wrappers.single)) != (now := changing_wrappers(single)):
-            doubts.append(f"{who} was trained behind the wrappers {then}, and is scored behind {now}. {fix}")
+            to_warn_of.append(f"{who} was trained behind the wrappers {then}, and is scored behind {now}. {fix}")
         trained = getattr(wrappers.single.unwrapped, "config", shown.inner.config)
         if (reward := trained.task.reward) != shown.inner.config.task.reward:
-            doubts.append(
+            to_warn_of.append(
                 f"{who} was trained with {reward} rewards, and its wrapper is now paid others. If it shows them to "
                 f"the policy, give the env of training as the config, or pass reward={reward!r}."
             )
     if not is_vector and _lost_its_normalizer(policy):
-        doubts.append(
+        to_warn_of.append(
             f"{who} was trained behind VecNormalize, and is scored without it. Attach its statistics with "
             "model.set_env(VecNormalize.load(...))."
         )
     if _still_normalizes(outer) or _still_normalizes(single):
-        doubts.append(
+        to_warn_of.append(
             f"{who} is scored behind a normalising wrapper whose statistics are still changing. In wrapper, give it "
             "the obs_rms of training, and set its update_running_mean, or for VecNormalize its training, to False."
         )
-    return doubts
+    return to_warn_of
 
 
 def _still_normalizes(env: Any) -> bool:

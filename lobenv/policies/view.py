@@ -43,7 +43,7 @@ class PolicyView:
 
     def __init__(self, shown: Shown, policy: Policy, deterministic: bool = True) -> None:
         self.policy = policy = owner_of(policy)
-        layers, doubts = check_fit(policy, shown)
+        layers, to_warn_of = check_fit(policy, shown)
         self.step: Step = (caller := Caller(policy, deterministic))
         for layer in layers:
             self.step = layer(self.step)
@@ -55,7 +55,7 @@ class PolicyView:
         self.may_hide_memory = not self.is_trusted and "episode_start" in keywords
         self._check = RandomnessCheck(self._ask, caller, self.is_trusted and not layers)
         self._is_new = True
-        for doubt in doubts:
+        for doubt in to_warn_of:
             warn_user(doubt)
 
     def _ask(self, observations: Observations) -> Probabilities:

@@ -1,4 +1,4 @@
-"""Episodes in which the order's place in its queue is not shown."""
+"""Episodes in which the order's queue position is not shown."""
 
 from typing import Any
 

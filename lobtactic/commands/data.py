@@ -51,12 +51,12 @@ def _check_model(config: "Config", events: "Events") -> tuple["ModelCheck | None
 
     try:
         checked = check_model(config, events)
-        doubts = checked.warnings
+        to_warn_of = checked.warnings
     except InputError as error:
-        checked, doubts = None, (f"The model could not be held against a replay. {error}",)
-    for doubt in doubts:
+        checked, to_warn_of = None, (f"The model could not be held against a replay. {error}",)
+    for doubt in to_warn_of:
         warnings.warn(doubt, ModelWarning, stacklevel=2)
-    return checked, doubts
+    return checked, to_warn_of
 
 
 @reads_data
@@ -97,8 +97,8 @@ def calibrate(
     events = reading.read(files)
     fit = data.calibrate(events, order_by_order=order_by_order, **_given(context.params, _UNITS) | early)
     config = load_with_overrides(fit.config, settings)
-    checked, doubts = _check_model(config, events) if check else (None, ())
-    fit = replace(fit, warnings=(*fit.warnings, *doubts))
+    checked, to_warn_of = _check_model(config, events) if check else (None, ())
+    fit = replace(fit, warnings=(*fit.warnings, *to_warn_of))
     origin = printable(f"Fitted to {describe_data(events)}")
     header = [source, f"{origin}, by:", f"  {printable(_command_line(context.params, reading))}", *fit.warnings]
     save_config(config, out, "\n".join(filter(None, header)))

@@ -23,7 +23,7 @@ from lobenv.data.tape import (
     infer_lot,
     infer_tick,
     make_tape,
-    market_order_doubts,
+    market_order_warnings,
     queue_quantile,
     round_seconds,
     significant,
@@ -146,20 +146,20 @@ def calibrate(
     check_events(events)
     tick_size = infer_tick(events) if tick_size is None else checked_positive("tick_size", tick_size)
     tape = make_tape(events, tick_size)
-    doubts: list[str] = []
-    spread, spread_share, seconds = _usual_spread(tape, tick_size, doubts)
+    to_warn_of: list[str] = []
+    spread, spread_share, seconds = _usual_spread(tape, tick_size, to_warn_of)
     lot_size, max_queue = _choose_lots(tape, seconds, lot_size, max_queue)
     capped_share, time = tape.share_over_cap(seconds, lot_size, max_queue), float(seconds.sum())
     task = _complete_task(task, time / max(len(price_moves(tape, spread)), 1))
     interval = None if order_by_order else task["interval"]
     if order_by_order and events.feed == "snapshots":
-        doubts.append("Snapshots do not show single orders, so this fit misses many. Leave out `order_by_order`.")
+        to_warn_of.append("Snapshots do not show single orders, so this fit misses many. Leave out `order_by_order`.")
 
     trace = trace_path(tape, spread, lot_size, max_queue, interval)
     folds, depletions = folds_of(len(trace.seconds)), trace.orders[trace.orders["move"] != NO_MOVE]
-    _check_amount(len(trace.orders), len(depletions), time, _ORDERS if order_by_order else _NETTED_ORDERS, doubts)
+    _check_amount(len(trace.orders), len(depletions), time, _ORDERS if order_by_order else _NETTED_ORDERS, to_warn_of)
     counts, exposure = tally(trace, folds, max_queue)
-    _check_cap(exposure, capped_share, lot_size, doubts)
+    _check_cap(exposure, capped_share, lot_size, to_warn_of)
 
     by_kind = {kind: counts[ACTION_NAMES.index(kind)] for kind in ORDER_KINDS}
     excess = 0 if order_by_order else EXCESS_LOTS
@@ -175,15 +175,23 @@ def calibrate(
         task.setdefault("footprint", False)
     config = load_config({"market": market, "task": task})
 
-    doubts += market_order_doubts(events, by_kind["market"].sum())
-    for doubt in doubts:
+    to_warn_of += market_order_warnings(events, by_kind["market"].sum())
+    for doubt in to_warn_of:
         warnings.warn(doubt, ModelWarning, stacklevel=2)
     strengths = {f"{kind}_rate": fit.total_strength for kind, fit in fits.items()}
     strengths |= {f"{kind}_sizes": fit.size_strength for kind, fit in fits.items()} | {"regeneration": strength}
     orders = {kind: int(counted.sum()) for kind, counted in by_kind.items()}
     moves = int(np.count_nonzero(depletions["move"]))
     return Calibration(
-        config, time, spread_share, capped_share, orders, len(depletions), moves, strengths, (*events.notes, *doubts)
+        config,
+        time,
+        spread_share,
+        capped_share,
+        orders,
+        len(depletions),
+        moves,
+        strengths,
+        (*events.notes, *to_warn_of),
     )
 
 
@@ -194,7 +202,7 @@ def trace_path(tape: Tape, spread: int, lot_size: float, max_queue: int, interva
     return trace_samples(tape, spread, lot_size, max_queue, interval)
 
 
-def _usual_spread(tape: Tape, tick_size: float, doubts: list[str]) -> tuple[int, float, Array]:
+def _usual_spread(tape: Tape, tick_size: float, to_warn_of: list[str]) -> tuple[int, float, Array]:
     """The spread that the book has for longest, its share of the time, and how long each row stood at it."""
     seconds, spreads = tape.seconds, tape.spread
     if not seconds.any():
@@ -209,7 +217,7 @@ def _usual_spread(tape: Tape, tick_size: float, doubts: list[str]) -> tuple[int,
     if shares[spread] < _SPREAD_SHARE[0]:
         raise InputError(f"{finding}. That is a small-tick instrument, which the model does not fit. {_USE_TUNE}")
     if shares[spread] < _SPREAD_SHARE[1]:
-        doubts.append(f"{finding}. The fit leaves out the rest, so do not rely on it. {_USE_TUNE}")
+        to_warn_of.append(f"{finding}. The fit leaves out the rest, so do not rely on it. {_USE_TUNE}")
     return spread, float(shares[spread]), seconds * (spreads == spread)
 
 
@@ -226,7 +234,7 @@ def _choose_lots(tape: Tape, seconds: Array, lot_size: float | None, max_queue: 
     return lot_size, max_queue
 
 
-def _check_amount(orders: int, depletions: int, seconds: float, needed: tuple[int, int], doubts: list[str]) -> None:
+def _check_amount(orders: int, depletions: int, seconds: float, needed: tuple[int, int], to_warn_of: list[str]) -> None:
     finding = f"{seconds:,.1f} seconds hold {orders:,} orders of a lot or more and {depletions:,} emptied queues"
     if orders < needed[0] or depletions < _DEPLETIONS[0]:
         raise InputError(
@@ -234,18 +242,18 @@ def _check_amount(orders: int, depletions: int, seconds: float, needed: tuple[in
             "Give a longer stretch of trading."
         )
     if orders < needed[1] or depletions < _DEPLETIONS[1]:
-        doubts.append(
+        to_warn_of.append(
             f"Little data: {finding}. A fit is rough until it has {needed[1]:,} and {_DEPLETIONS[1]}. "
             "Give a longer stretch of trading."
         )
 
 
-def _check_cap(exposure: Array, capped_share: float, lot_size: float, doubts: list[str]) -> None:
+def _check_cap(exposure: Array, capped_share: float, lot_size: float, to_warn_of: list[str]) -> None:
     cap, fix = f"the cap of {exposure.shape[-1]} lots of {lot_size:g}", "Raise the lot size or the cap."
     if exposure[:, :-1].sum() < _LEAST_SHARE_UNDER_CAP * exposure.sum():
         raise InputError(f"The queues hardly ever fall below {cap}, so there is nothing to fit. {fix}")
     if capped_share > _MOST_SHARE_OVER_CAP:
-        doubts.append(
+        to_warn_of.append(
             f"A queue is over {cap} for {capped_share:.0%} of the time, and the model cannot tell such queues apart. "
             + fix
         )

@@ -17,7 +17,7 @@ if TYPE_CHECKING:  # a live feed uses these types too, and needs no Polars
     import polars as pl
 
 BUY, SELL, UNKNOWN = 1, -1, 0
-IMPLIED = 2  # no aggressor came to this book, so the trade counts only as far as a queue falls
+IMPLIED = 2  # no aggressor came to this book, so the trade counts only as far as a queue decreases
 
 
 class Status(IntEnum):
@@ -30,10 +30,10 @@ class Status(IntEnum):
 
 
 class Link(Enum):
-    """How closely a feed ties each trade to the fall that it causes."""
+    """How closely a feed ties each trade to the decrease that it causes."""
 
-    EXACT = auto()  # the trade and its fall are one record
-    STREAM = auto()  # the fall should follow the trade, in one stream
+    EXACT = auto()  # the trade and its decrease are one record
+    STREAM = auto()  # the decrease should follow the trade, in one stream
     MERGED = auto()  # one stream, but merged from two feeds that keep no common order
     ROWS = auto()  # one table of quotes and trades, in the order of its rows
     LOOSE = auto()  # separate files

@@ -142,7 +142,7 @@ def _traded_sizes(feed: Feed, rows: MixedRows) -> tuple[np.ndarray, np.ndarray]:
 
 
 def is_running_total(values: np.ndarray, least_rises: int) -> bool:
-    """Sizes fall as often as they rise. A total falls only when it is reset."""
+    """Sizes decrease as often as they rise. A total decreases only when it is reset."""
     steps = np.diff(values[~np.isnan(values)])
     ups, downs = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
     return bool(ups >= least_rises and downs <= ups / 5)
@@ -198,11 +198,11 @@ def _at_their_quotes(quotes: Quotes, trades: Trades, has_book: np.ndarray, max_g
     following = updates[np.searchsorted(updates[:-1], own, side="right")]
 
     def explained(rows: np.ndarray) -> int:
-        """How many trades are just the size by which the queue at their price falls at `rows`."""
+        """How many trades are just the size by which the queue at their price decreases at `rows`."""
         count = 0
         for price, size in ((quotes.bid, quotes.bid_size), (quotes.ask, quotes.ask_size)):
-            fall = size[rows - 1] - np.where(price[rows] == price[rows - 1], size[rows], 0)
-            fits = (trades.price[has_book] == price[rows - 1]) & np.isclose(fall, trades.size[has_book], atol=0)
+            decrease = size[rows - 1] - np.where(price[rows] == price[rows - 1], size[rows], 0)
+            fits = (trades.price[has_book] == price[rows - 1]) & np.isclose(decrease, trades.size[has_book], atol=0)
             count += int(fits.sum())
         return count
 

@@ -245,8 +245,8 @@ class LooseTrades:
             return []
         return [
             f"The trades of {self.label} run from {show_time(trades[0])} to {show_time(trades[-1])}, which leaves out "
-            f"{uncovered / len(quotes):.0%} of {quotes_label}. Every fall in a queue counts as a cancellation there. "
-            "Check that the trades are whole, or keep `hours` within them."
+            f"{uncovered / len(quotes):.0%} of {quotes_label}. Every decrease in a queue counts as a cancellation "
+            "there. Check that the trades are whole, or keep `hours` within them."
         ]
 
 

@@ -200,7 +200,7 @@ def _read(inputs: list[Path | Content], options: Options) -> Events:
     keep_quoted_venue(feeds, skipped)
     us_tape.put_in_shares(feeds, options.alignment)
     notes = _drop_empty_trades(feeds, skipped)
-    signals, doubts = gather_signals(
+    signals, to_warn_of = gather_signals(
         [*feeds, *(table.read(options, name, clock) for table in tables)], options.signals, columns
     )
     loose, feeds = LooseTrades(feeds), join_following(quoted_in_order(feeds), options.max_gap)
@@ -230,7 +230,7 @@ def _read(inputs: list[Path | Content], options: Options) -> Events:
     table = pl.concat(assembly.tables, rechunk=True)
     if not table["time"].is_sorted():  # files may overlap a little at the seam
         table = table.with_columns(pl.col("time").cum_max())
-    told = (*unused, *(f"{label}: {note}" for note, label in notes.items()), *doubts, *assembly.notes)
+    told = (*unused, *(f"{label}: {note}" for note, label in notes.items()), *to_warn_of, *assembly.notes)
     trades = pl.concat(assembly.snapshot_trades).sort("time") if assembly.snapshot_trades else None
     matched_share, kind = assembly.matched_share, assembly.feed
     return Events(table, name, sources, rows, counts, clock, matched_share, told, signals, kind, trades)

@@ -1,8 +1,8 @@
 """Trades and quotes that disagree in their clocks, units or sides: find the cause from the data, and mend it.
 
-A trade's own fall most often has just the trade's size. So the falls of that size and price around each trade, times
-a power of ten, show the ratio of the units and the lag between the clocks. Each cause that they suggest is tried on a
-sample, and is applied only where chance cannot explain the gain.
+A trade's own decrease most often has just the trade's size. So the decreases of that size and price around each trade,
+times a power of ten, show the ratio of the units and the lag between the clocks. Each cause that they suggest is tried
+on a sample, and is applied only where chance cannot explain the gain.
 """
 
 from collections.abc import Collection, Iterator
@@ -19,7 +19,7 @@ from lobenv.data.reading.matching.rule import (
     Updates,
     at_next_snapshot,
     credit_trades,
-    fall_at,
+    decrease_at,
     same_size,
     untraded_queues,
 )
@@ -30,7 +30,7 @@ from lobenv.support.units import MILLISECOND, SECOND
 _LEAST_TRADES = 10  # with fewer, anything can be chance
 _SAMPLE_BLOCKS, _BLOCK_TRADES, _VOTERS = 8, 250, 400
 _VOTE_ROWS, _VOTE_SECONDS = 3000, 60
-_RATIOS = (1.0, 100.0, 10.0, 40.0, 1000.0, 0.1, 0.01, 0.001, 0.0001)  # of a trade's size to its fall
+_RATIOS = (1.0, 100.0, 10.0, 40.0, 1000.0, 0.1, 0.01, 0.001, 0.0001)  # of a trade's size to its decrease
 _LAG_BIN, _NEARBY_BINS = 10 * MILLISECOND, 300
 _CRUMB = 1e-4
 _AGGREGATE = 100 * MILLISECOND
@@ -80,7 +80,7 @@ class Diagnosis:
     def __init__(self, book: Book, trades: Trades, consolidated: bool) -> None:
         self._book, self._consolidated = book, consolidated
         count = len(trades.time)
-        # Neighbours compete for falls, so the sample is made of runs of trades.
+        # Neighbours compete for decreases, so the sample is made of runs of trades.
         runs = np.linspace(0, max(count - _BLOCK_TRADES, 0), _SAMPLE_BLOCKS).astype(int)
         self._trades = trades.take(np.unique(np.minimum(runs[:, None] + np.arange(_BLOCK_TRADES), count - 1)))
         self._voters = self._trades.take(slice(None, None, len(self._trades.time) // _VOTERS + 1))
@@ -101,7 +101,7 @@ class Diagnosis:
                 yield finding._replace(certain=certain)
 
     def share(self, alignment: Alignment, sided: bool = False) -> float:
-        """The share of the sample's trades that falls account for. Their sides count only if `sided`."""
+        """The share of the sample's trades that decreases account for. Their sides count only if `sided`."""
         trades = self._placed(self._trades, alignment)
         if not sided:
             trades = trades._replace(side=np.full_like(trades.side, UNKNOWN))
@@ -124,7 +124,7 @@ class Diagnosis:
         return int(np.median(gaps)) if len(gaps) else SECOND
 
     def _votes(self, alignment: Alignment, ratio: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
-        """The lags, in order, from the voters to falls of their price and size, and the voter of each."""
+        """The lags, in order, from the voters to decreases of their price and size, and the voter of each."""
         voters = self._placed(self._voters, alignment)
         voters = Trades._make(np.array(column) for column in voters._replace(size=voters.size / ratio))
         lags, voter = _lags(self._book.updates, *untraded_queues(self._book.quotes), voters)
@@ -132,7 +132,7 @@ class Diagnosis:
         return lags[order], voter[order]
 
     def _units(self, alignment: Alignment) -> Finding | None:
-        """Volume decides, and each trade counts once: in a busy book an odd lot is the size of many falls in lots."""
+        """Volume decides, and each trade counts once: in a busy book an odd lot matches many decreases in lots."""
         volumes = self._voters.size * alignment.trade_size_factor / alignment.quote_size_factor
         width = self._period if alignment.snapshots else SECOND if self._clock_step else 10 * USUAL_WINDOW
 
@@ -145,7 +145,7 @@ class Diagnosis:
         if to_beat >= volumes.sum():
             return None
         sizes, ratio = max(((support(ratio), ratio) for ratio in _RATIOS[1:]), key=lambda found: found[0].sum())
-        # A few large trades may be ten times a common fall by chance.
+        # A few large trades may be ten times a common decrease by chance.
         too_few = len(sizes) < max(min(_LEAST_TRADES, len(volumes) / 10), int((as_read >= ratio).sum()))
         if sizes.sum() <= to_beat or too_few:
             return None
@@ -153,7 +153,7 @@ class Diagnosis:
         if ratio > 1:
             cause = f"the quotes' sizes are in units of {ratio:g}, such as round lots"
             return Finding(cause, alignment._replace(quote_size_factor=alignment.quote_size_factor * ratio), certain)
-        # Trades of one size may be a tenth of their falls by habit.
+        # Trades of one size may be a tenth of their decreases by habit.
         certain = certain and len(np.unique(sizes)) >= 3
         scaled = alignment._replace(trade_size_factor=alignment.trade_size_factor * round(1 / ratio))
         return Finding(f"the trades' sizes are in units of {1 / ratio:g} of the quotes'", scaled, certain)
@@ -187,7 +187,7 @@ class Diagnosis:
             cause = f"the trades' clock is {'late' if lag < 0 else 'early'}"
             # Activity comes in bursts, so the votes are a little spread out even where nothing is wrong.
             if abs(lag) > window or self.share(shifted) >= min(share + _CLEAR_GAIN, _NEARLY_ALL):
-                trials.append(("the time from a trade to its fall varies" if spread > window else cause, shifted))
+                trials.append(("the time from a trade to its decrease varies" if spread > window else cause, shifted))
         shares = [self.share(trial) for _, trial in trials]
         for (cause, trial), gained in zip(trials, shares, strict=True):
             if gained >= max(least, max(shares) - _LEAST_GAIN):
@@ -217,7 +217,7 @@ class Diagnosis:
         return Finding(cause, ahead, certain) if certain or share < SOUND_SHARE else None
 
     def _misfits(self, trial: Alignment) -> int:
-        """In a busy book any wide window matches nearly all. Only the right one holds each trade's own fall."""
+        """In a busy book any wide window matches nearly all. Only the right one holds each trade's own decrease."""
         lags, voters = self._votes(trial)
         return _VOTERS - len(np.unique(voters[np.abs(lags) <= trial.trade_window]))
 
@@ -279,7 +279,7 @@ def _densest(lags: np.ndarray, width: int, weights: np.ndarray) -> slice:
 
 @compiled
 def _lags(updates: Updates, bids: Queue, asks: Queue, trades: Trades) -> tuple[np.ndarray, np.ndarray]:
-    """Return the time from a trade to each nearby fall of its price and size, and which trade it was."""
+    """Return the time from a trade to each nearby decrease of its price and size, and which trade it was."""
     capacity = 2 * _VOTE_ROWS * len(trades.time)
     lags, voters, count = np.empty(capacity, np.int64), np.empty(capacity, np.int64), 0
     for trade in range(len(trades.time)):
@@ -289,8 +289,8 @@ def _lags(updates: Updates, bids: Queue, asks: Queue, trades: Trades) -> tuple[n
         for row in range(first, end):
             at_bid = price == bids.price[row - 1]
             if (at_bid or price == asks.price[row - 1]) and not updates.starts[row]:
-                fall = fall_at(bids, row) if at_bid else fall_at(asks, row)
-                if same_size(fall, size):
+                decrease = decrease_at(bids, row) if at_bid else decrease_at(asks, row)
+                if same_size(decrease, size):
                     lags[count], voters[count] = updates.time[row] - time, trade
                     count += 1
     return lags[:count], voters[:count]

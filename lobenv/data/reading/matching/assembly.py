@@ -21,7 +21,7 @@ from lobenv.support.units import SECOND
 # Shares of the traded volume. One venue's book shows nearly all of that venue's visible trades. A consolidated quote
 # has one venue's size beside every venue's trades, so it shows far less.
 _LOW_SHARE, _LOW_CONSOLIDATED_SHARE = 0.8, 0.3
-# Of the trades between snapshots, falls account for half or more. With a wrong clock or unit it is under a third.
+# Of the trades between snapshots, decreases account for half or more. With a wrong clock or unit it is under a third.
 _LOW_SEEN_SHARE = 0.35
 _NEARLY_ALL = 0.98
 _SEARCH_MARGIN = SECOND
@@ -94,7 +94,7 @@ class Assembly:
         link = Link.MERGED if feed.link is Link.STREAM and "trade_window" in self._given else feed.link
         instants = trades._replace(span=np.zeros_like(trades.span))
         queues, sizes, left = _credit(link, book, instants if link is Link.MERGED else trades, alignment)
-        # While a stream's order holds, a trade with no fall hit hidden size, and must not take a cancellation nearby.
+        # While a stream's order holds, a trade with no decrease hit hidden size, and must take no cancellation.
         if link in (Link.STREAM, Link.MERGED) and _share(sizes, left) < SOUND_SHARE:
             alignment, advice = self._diagnose(feed, book, instants, alignment, edges)
             queues, sizes, left = _credit(Link.MERGED, book, instants, alignment)
@@ -146,7 +146,7 @@ class Assembly:
             else:
                 advice.append(f"It may be that {finding.cause}: try {found.as_options(alignment)}.")
         if alignment.snapshots and diagnosis.enough and diagnosis.share(alignment) < _LOW_SEEN_SHARE:
-            self._notes[f"few trades show as a fall in the next snapshot. {_SEE_OPTIONS}"].append(feed.label)
+            self._notes[f"few trades show as a decrease in the next snapshot. {_SEE_OPTIONS}"].append(feed.label)
         return alignment, list(dict.fromkeys(advice))
 
     def _account(self, feed: Feed, sizes: np.ndarray, left: np.ndarray, advice: list[str]) -> None:
@@ -155,10 +155,10 @@ class Assembly:
         share = _share(sizes, left)
         if share < (_LOW_CONSOLIDATED_SHARE if feed.consolidated else SOUND_SHARE if advice else _LOW_SHARE):
             fix = " ".join(advice) or f"Check that trades and quotes are from one venue. {_SEE_OPTIONS}"
-            lost = "The falls that the other trades caused count as cancellations."
+            lost = "The decreases that the other trades caused count as cancellations."
             self._notes[f"only {share:.0%} of the traded volume reaches a queue. {lost} {fix}"].append(feed.label)
         elif advice and share >= SOUND_SHARE:
-            self._notes[f"the trades do not look like the quotes' falls. {' '.join(advice)}"].append(feed.label)
+            self._notes[f"the trades do not look like the quotes' decreases. {' '.join(advice)}"].append(feed.label)
 
 
 def _credit(
@@ -167,7 +167,7 @@ def _credit(
     """Return the queues with their trades, each trade's size, and how much of it reached no queue."""
     queues, trades = untraded_queues(book.quotes, alignment.quote_size_factor), alignment.applied_to(trades)
     if alignment.snapshots:
-        # Where several snapshots share a time, the falls and the sides say which of them a trade came before.
+        # Where several snapshots share a time, the decreases and the sides say which of them a trade came before.
         left = credit_trades(book.updates, queues, at_next_snapshot(book.updates, trades), 0)
         left = credit_unseen(book.updates, queues, trades._replace(size=left))
         # A buyer who paid the last bid shows that the ask came down to it, which fills an order there as a seller does.
@@ -176,12 +176,12 @@ def _credit(
             queue.traded[:] += queue.unseen
             queue.unseen[:] = 0
     else:
-        left = _credit_falls(link, book, queues, trades, alignment)
+        left = _credit_decreases(link, book, queues, trades, alignment)
         credit_unseen(book.updates, queues, trades._replace(size=left).take(left > 0))
     return queues, trades.size, left
 
 
-def _credit_falls(
+def _credit_decreases(
     link: Link, book: Book, queues: tuple[Queue, Queue], trades: Trades, alignment: Alignment
 ) -> np.ndarray:
     left, window = trades.size.copy(), alignment.trade_window

@@ -1,14 +1,14 @@
 """The rule that says which trades reach the queue.
 
-    A visible trade on an exchange reaches the queue as far as the queue at its price is seen to fall.
+    A visible trade on an exchange reaches the queue as far as the queue at its price is seen to decrease.
 
-Each trade is set against the falls within `window` of it, nearest first, and no fall is used twice. A queue that
+Each trade is set against the decreases within `window` of it, nearest first, and none is used twice. A queue that
 trades have emptied also takes what is left of them, at its price or through it: that much would have gone on to an
-order at the back. The part of a fall that no trade explains is a cancellation. With a window of 0, a trade looks only
-at its own instant and `span`, from its own row on.
+order at the back. The part of a decrease that no trade explains is a cancellation. With a window of 0, a trade looks
+only at its own instant and `span`, from its own row on.
 
-What is left of a trade at or through the best price is `unseen`. Between two snapshots new orders hide a fall, so there
-it reaches the queue as well.
+What is left of a trade at or through the best price is `unseen`. Between two snapshots new orders hide a decrease, so
+there it reaches the queue as well.
 """
 
 from typing import NamedTuple
@@ -26,7 +26,7 @@ _ROUNDING = 1e-9
 
 
 class Queue(NamedTuple):
-    """One side of the book after each update, and the size traded against it in that update, with a fall or unseen."""
+    """One side of the book after each update, and the size traded against it then, with a decrease or unseen."""
 
     price: np.ndarray
     size: np.ndarray
@@ -69,7 +69,7 @@ def credit_trades(updates: Updates, queues: tuple[Queue, Queue], trades: Trades,
     # Fresh copies give the kernel one signature, whichever reader the trades came from.
     trades = Trades._make(np.array(column) for column in trades)
     if window > USUAL_WINDOW:
-        # Time then says little about which fall is a trade's own, so a fall of just its size goes first.
+        # Time then says little about which decrease is a trade's own, so a decrease of just its size goes first.
         credit_decreases(updates, *queues, trades, window, True)
     credit_decreases(updates, *queues, trades, window, False)
     return trades.size
@@ -116,7 +116,7 @@ def credit_decreases(updates: Updates, bids: Queue, asks: Queue, trades: Trades,
             if updates.starts[row]:
                 continue
             for queue in (bids, asks):
-                if side == -queue.aggressor or (whole_only and not same_size(fall_at(queue, row), left)):
+                if side == -queue.aggressor or (whole_only and not same_size(decrease_at(queue, row), left)):
                     continue
                 if price == queue.price[row - 1] and not (whole_only and queue.traded[row] > 0):
                     taken = _take(queue, row, left)
@@ -131,12 +131,12 @@ def credit_decreases(updates: Updates, bids: Queue, asks: Queue, trades: Trades,
 
 
 @kernel
-def same_size(fall: float, size: float) -> bool:
-    return abs(fall - size) <= 1e-6 * size
+def same_size(decrease: float, size: float) -> bool:
+    return abs(decrease - size) <= 1e-6 * size
 
 
 @kernel
-def fall_at(queue: Queue, row: int) -> float:
+def decrease_at(queue: Queue, row: int) -> float:
     """Return how much the queue that was best before `row` is seen to lose."""
     retreat = (queue.price[row] - queue.price[row - 1]) * queue.aggressor
     if retreat < 0:
@@ -153,13 +153,13 @@ def _sweeps(queue: Queue, row: int, price: float) -> bool:
 
 @kernel
 def _take(queue: Queue, row: int, size: float) -> float:
-    """Credit as much of `size` as the fall at `row` has room for, and return it."""
-    before, fall = queue.size[row - 1], fall_at(queue, row)
-    room, slack = fall - queue.traded[row], _ROUNDING * before
+    """Credit as much of `size` as the decrease at `row` has room for, and return it."""
+    before, decrease = queue.size[row - 1], decrease_at(queue, row)
+    room, slack = decrease - queue.traded[row], _ROUNDING * before
     if room <= slack:
         return 0.0
     if size < room - slack:
         queue.traded[row] += size
         return size
-    queue.traded[row] = fall
+    queue.traded[row] = decrease
     return size if size <= room + slack else room

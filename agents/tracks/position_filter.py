@@ -1,4 +1,4 @@
-"""The reference of `hidden-place`: a Bayesian filter of the order's place, which knows the model and its optimum."""
+"""The reference of `hidden-place`: a Bayesian filter of the queue position, which knows the model and its optimum."""
 
 from functools import cache
 from typing import Any
@@ -43,10 +43,10 @@ def _step_law(config: Config) -> NDArray[np.float64]:
     return weights / weights.sum(axis=(2, 3, 5), keepdims=True)
 
 
-class PlaceFilter:
+class PositionFilter:
     """Keeps the probability of each number of lots ahead, and plays the action whose mean optimal value is highest.
 
-    That rule, known as QMDP, never acts in order to learn the place. So it can be reached, and might be beaten.
+    That rule, known as QMDP, never acts in order to learn the position. So it can be reached, and might be beaten.
     """
 
     knows, num_timesteps = "market", 0
