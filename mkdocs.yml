@@ -33,6 +33,7 @@ nav:
       - glossary.md
       - formats.md
       - api.md
+      - checks.md
       - performance.md
       - architecture.md
 validation:

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from lobtactic.reports.own import write_report
 
 __all__ = ["figures", "write_report"]
-__version__ = "0.3.0"  # as in `lobenv`, which is too slow to import for `--version`
+__version__ = "0.4.0"  # as in `lobenv`, which is too slow to import for `--version`
 
 
 def __getattr__(name: str) -> Any:

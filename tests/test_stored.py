@@ -11,7 +11,7 @@ import tomllib
 import gymnasium as gym
 import numpy as np
 import pytest
-from cases import ROOT, python
+from cases import ROOT, command, python
 
 import agents
 import exact
@@ -199,3 +199,32 @@ exact.solve("paper").save({str(path)!r})
 """
     assert python(code).returncode == -signal.SIGKILL
     assert exact.load_solution(path).value == EXPECTED["solution-1"]
+
+
+@pytest.mark.parametrize("name", ["network", "clips"])
+def test_a_tactic_of_version_3_opens_and_acts_as_it_did(name):
+    tactic = agents.load_agent(STORED / f"tactic-3-{name}.npz")
+    expected = json.loads((STORED / "tactic-3-values.json").read_text())[name]
+    actions = tactic.predict(np.float32(np.sin(np.arange(40 * 26).reshape(40, 26))))[0]
+    assert (tactic.method, "".join(map(str, actions))) == (expected["method"], expected["actions"])
+    assert {key: list(interval) for key, interval in tactic.forecast._asdict().items()} == expected["forecast"]
+    assert agents.Trader(tactic).config == tactic.config and "versus join" in tactic.in_detail()
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_track_s_results_hold_no_key_or_score_that_today_s_lack(version):
+    stored = load_json(STORED / f"track-results-{version}.json", "track-results", 2)
+    model = agents.load_agent(STORED / "agent-1-dqn_few.npz")
+    today = agents.compare("few-samples", {"dqn_few": model}, episodes=200).to_dict()
+    assert stored["version"] == version and stored.keys() <= today.keys()
+    for name, scores in stored["policies"].items():
+        assert scores.keys() <= today["policies"][name].keys()
+        assert scores["value"] == pytest.approx(today["policies"][name]["value"], abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::lobenv.ModelWarning")
+def test_today_s_table_of_episodes_begins_with_the_stored_columns(tmp_path):
+    done = command("replay", recording, "--size", "1", "--horizon", "5", "--episodes", "4", "--out", tmp_path)
+    assert done.returncode == 0
+    then, now = (list(csv.reader(path.open())) for path in (STORED / "episodes-1.csv", tmp_path / "episodes.csv"))
+    assert now[0][: len(then[0])] == then[0] and [row[:4] for row in now] == [row[:4] for row in then]

@@ -7,7 +7,7 @@ import pytest
 from tutorials.render import SCRIPTS, page_of, pictures, render
 
 NUMBER = re.compile(r"[-+]?\d[\d,]*\.?\d*")
-LEARNED = ("ppo", "torch")  # rows whose figures depend on how a processor rounds in training
+LEARNED = ("ppo", "with price")  # rows whose figures depend on how a processor rounds in training
 
 
 @pytest.mark.slow

@@ -20,21 +20,22 @@ head -n 3 monday/quotes.csv monday/trades.csv
 #
 # We must buy 500 shares within 30 seconds. Orders take 0.05 s to arrive, and a market order costs a fee.
 
-lobtactic tune monday --size 500 --horizon 30 --latency 0.05 --taker-fee 0.0005 --out tuned | head -n 17
+lobtactic tune monday --size 500 --horizon 30 --latency 0.05 --taker-fee 0.0005 --out tuned
 
-# A *tick* is the smallest step of the price. The *value* is what the tactic saves against the price halfway between bid
-# and ask at the start, so buying at once has a value of about −0.5. `join` waits in the queue until it is filled or the
-# time is up. The *imbalance* runs from −1, where the buyers' queue is nearly empty, to 1, where the sellers' is. The
-# rest of the output, and `tuned/report.html`, give the evidence.
+# `join` is the plain tactic: it waits in the queue until it is filled or the time is up. A *tick* is the smallest step
+# of the price, and a *basis point* is a ten-thousandth of the price. The *value* is measured against the price halfway
+# between bid and ask at the start, so buying at once has a value of about −0.5 tick. `tuned/report.html` has the
+# evidence for the forecast.
 #
 # ## Check the forecast
 #
 # Tuesday has had no part in any choice so far.
 
-lobtactic replay tuned tuesday | head -n 14
+lobtactic replay tuned tuesday --out checked
 
-# Set the row `tuned` against the forecast above. `optimal` is the best tactic of a model that was fitted to Monday,
-# `cross` buys at once, and `wait` buys at the deadline. The *mark-out* values a purchase against a later price.
+# `optimal` is the best tactic of a model that was fitted to Monday. `cross` buys at once, `wait` buys at the deadline,
+# and `imbalance` buys at once when the sellers' queue is much the shorter. `checked/report.html` shows how much single
+# orders differ from these means.
 #
 # ## Turn it into orders
 #
@@ -56,7 +57,7 @@ print(trader.order(2 * second))
 END
 
 # It rests while the sellers' queue is long. Once that queue is nearly gone the price is about to rise, so it buys at
-# once. [From a tactic to orders](../trading.md) connects it to hftbacktest and to NautilusTrader.
+# once. [From a tactic to orders](../trading.md) adds an order manager, and connects both to trading engines.
 #
 # **This is research software, with no risk checks.** And no replay shows how other traders would react to your order.
 # [Tuning a tactic](../tuning.md#out-of-sample) has the results on real data.

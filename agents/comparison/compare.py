@@ -76,7 +76,7 @@ class Comparison(Shown):
 
     def table(self) -> TextTable:
         """The table that `print` shows. It has a column for the method if any figure is sampled."""
-        header = ["policy", "value", "regret", "gap closed", "Monte Carlo", "shortfall", "time (s)", "by limit"]
+        header = ["policy", "value", "regret", "gap closed", "Monte Carlo", "slippage", "time (s)", "by limit"]
         rows = [
             [
                 name,

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 _CURVE_POINTS = 12
 _EPISODES = 50_000
+_QUICK_SHARE = 5 / 9  # of the tuned steps. On `default` the rest would close under 0.01 more of the gap
 
 ConfigArgument = Annotated[str, typer.Argument(metavar="CONFIG", help="A preset's name, a track's, or a TOML file.")]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="Where to write the agent and the report.")]
@@ -64,11 +65,13 @@ Left = Annotated[
 def _report(
     comparison: "Comparison", name: str, view: "View", out: Path | None, as_json: bool, in_sample: "InSample | None"
 ) -> None:
+    from lobenv.support.text import printable
     from lobtactic.reports import comparison as report
 
     if out:
         report.write(comparison, name, view, out, in_sample)
-    paragraphs = [*(in_sample.paragraphs() if in_sample else []), comparison, report.units(comparison)]
+    verdicts = [printable(report.verdict(contender, comparison)) for contender in comparison.contenders]
+    paragraphs = [*(in_sample.paragraphs() if in_sample else []), *verdicts, comparison, report.units(comparison)]
     emit(
         as_json, report.numbers(comparison, in_sample), *paragraphs, *([f"Report: {out / report.PAGE}"] if out else [])
     )
@@ -188,13 +191,29 @@ def train(
     _report(compare_with(scorer, {algo: model}, episodes, seed), config, view, out, as_json, in_sample)
 
 
+def _quick_steps(config: str, overrides: list[str] | None, folder: Path | None) -> int | None:
+    """None for the whole budget, which a track and a large order get, and so does a run that was begun with it."""
+    from agents.learners.settings import plan_run
+    from agents.learners.storage import AGENT_FILE, CHECKPOINT_FILE, read_header
+
+    if _track(config, {}) or (loaded := load(config, overrides)).task.is_clipped:
+        return None
+    quick = round(_QUICK_SHARE * plan_run(loaded, "ppo", 0, {}).settings["steps"])
+    for path in (folder / name for name in (AGENT_FILE, CHECKPOINT_FILE)) if folder else ():
+        if path.exists() and isinstance(settings := read_header(path).get("settings"), dict):
+            return quick if settings.get("steps") == quick else None
+    return quick
+
+
 def run(
     config: ConfigArgument = "default",
     out: Annotated[
         Path | None,
         typer.Option(metavar="DIR", help="Where to write the agent and the report.  [default: runs/CONFIG]"),
     ] = None,
-    steps: Steps = None,
+    steps: Annotated[
+        int | None, typer.Option(min=1, help="Env steps to train for.  [default: a little over half of train's]")
+    ] = None,
     seed: Seed = 0,
     episodes: Episodes = _EPISODES,
     time_left: TimeLeft = None,
@@ -210,7 +229,7 @@ def run(
         config,
         out=folder,
         reading=Reading(),
-        steps=steps,
+        steps=steps or _quick_steps(config, overrides, None if overwrite else folder),
         seed=seed,
         episodes=episodes,
         time_left=time_left,

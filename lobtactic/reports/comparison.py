@@ -110,15 +110,17 @@ def _training_in_words(name: str, comparison: Comparison) -> str:
     return f" It learned{where} from {paid}; the choice of reward changes no value.{differs}"
 
 
-def _verdict(name: str, comparison: Comparison) -> str:
-    scores, split = comparison.policies[name], comparison.splits.get(name)
+def verdict(name: str, comparison: Comparison) -> str:
+    scores = comparison.policies[name]
     gap = scores["gap_closed"]
     closed = "" if gap is None else f" It closes {gap:.1%} of the gap from {comparison.yardstick} to the optimum."
+    return f"{name} is worth {number(scores['value'])} against an optimum of {number(comparison.optimal)}.{closed}"
+
+
+def _in_words(name: str, comparison: Comparison) -> str:
+    split = comparison.splits.get(name)
     detail = f"Weighted by visits, {split.agreement:.1%} of its decisions are optimal." if split else SAMPLED_NOTE
-    return (
-        f"{name} is worth {number(scores['value'])} against an optimum of {number(comparison.optimal)}.{closed} "
-        f"{detail}{_training_in_words(name, comparison)}"
-    )
+    return f"{verdict(name, comparison)} {detail}{_training_in_words(name, comparison)}"
 
 
 def _costliest(split: RegretSplit, task: Task) -> TextTable:
@@ -187,10 +189,10 @@ def write(comparison: Comparison, name: str, view: View, out: Path, in_sample: I
         page.heading("On the training data").warning(in_sample.description()).table(in_sample.replay)
         page.heading("In the model").paragraph(_IN_THE_MODEL)
     for contender in comparison.contenders:
-        page.paragraph(_verdict(contender, comparison))
+        page.paragraph(_in_words(contender, comparison))
     twaps = _TWAPS_IN_WORDS if config.task.is_clipped else ""
     page.table(comparison.table()).paragraph(
-        f"{units(comparison)} Regret is the optimal value less the policy's. Shortfall is the cost in ticks against "
+        f"{units(comparison)} Regret is the optimal value less the policy's. Slippage is the cost in ticks against "
         "the arrival mid. The baselines always rest (join), trade at once (cross), stay out until the deadline (wait) "
         f"or act at random.{twaps} A learner plays its most likely action, except in its row marked sampled."
     )
