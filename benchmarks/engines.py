@@ -46,10 +46,10 @@ def speed(events, feed, horizon: float, episodes: int) -> str:
 def edges(tactic: agents.Tactic, events, feed, episodes: int) -> list[str]:
     """That exchange fills an order whole, so both engines work one share by the tactic of the panel's size."""
     grid, market = EpisodeGrid(Replayer(tactic.config, events), episodes), tactic.config.market
-    replayer, sign = grid.replayer, np.tile([1, -1], len(grid.times))
+    sign = np.tile([1, -1], len(grid.times))
     arrival = sign * grid.begin()["arrival"] + events.table["bid"][0] / market.tick_size
 
-    def replayed(choice):
+    def replayed(choice, replayer=grid.replayer):
         played, running = grid.begin(), np.arange(episodes)
         played["left"] = 1 / market.lot_size
         while len(running := running[played["left"][running] > 0]):
@@ -65,12 +65,12 @@ def edges(tactic: agents.Tactic, events, feed, episodes: int) -> list[str]:
     def shown(series) -> str:
         return plus_minus(grid.interval(series.reshape(-1, 2).mean(axis=1)))
 
-    ours = replayed(tactic.choice) - replayed(JOIN)
-    (amending, joining), (cancelling, slow_joining) = (
-        [traded(choice, can_amend) for choice in (tactic.choice, JOIN)] for can_amend in (True, False)
+    ours, theirs = (
+        replayed(tactic.choice) - replayed(JOIN),
+        (amending := traded(tactic.choice, True)) - traded(JOIN, True),
     )
-    theirs = amending - joining
-    costs = shown(amending - cancelling), shown(joining - slow_joining)
+    charged = replayed(tactic.choice) - replayed(tactic.choice, grid.replayer.with_rules(cancel_first=True))
+    costs = shown(amending - traded(tactic.choice, False)), shown(charged)
     return [tactic.method, number(ours.mean(), 3), number(theirs.mean(), 3), shown(theirs - ours), *costs]
 
 
@@ -93,11 +93,13 @@ def main(data: str | None = None, learned: str | None = None) -> None:
         feed = feed_of(name, events, Path(data))
         if name in PANEL:
             report(f"join on {name}", speed(events, feed, horizon, 20_000))
-            tactic = agents.tune(earlier.read(Path(data)), size=size, horizon=horizon, latency=LATENCY)
+            tactic = agents.tune(
+                earlier.read(Path(data)), size=size, horizon=horizon, latency=LATENCY, cancel_first=False
+            )
         else:
             tactic = agents.load_agent(learned)
         rows.append([name, *edges(tactic, events, feed, 2000 if name in PANEL else 6000)])
-    header = ("ticks a share", "tactic", "edge: replay", "hftbacktest", "difference", "cost of cancelling", "for join")
+    header = ("ticks a share", "tactic", "edge: replay", "hftbacktest", "difference", "cost of cancelling", "replay")
     print(TextTable(header, rows, labels=2))
 
 

@@ -41,6 +41,7 @@ def replay(
     episodes: int | None = None,
     seed: int = 0,
     pegged: bool = False,
+    cancel_first: bool | None = None,
     env: str | None = None,
     **task: Any,
 ) -> Replay:
@@ -60,6 +61,8 @@ def replay(
         episodes: How many to play. By default two for each decision interval in the data, up to 20,000.
         seed: For policies that give probabilities.
         pegged: Whether the exchange keeps the order at the bid, as in the model. If not, following it takes `latency`.
+        cancel_first: Whether the venue cannot amend, so that each order waits for the last one's cancel. By default as
+            the tuned tactic was forecast, and otherwise not.
         env: "LOBReplay-v0" or "LOBReplay-v1": whose observations a policy gets if it does not show which it needs. By
             default those of v0, wherever there is a model.
         **task: Keys of the config to change, or with no config the terms of `tune`.
@@ -84,6 +87,7 @@ def replay(
     named_contenders(policies)  # refuses a bad argument before the long read
     yours, seed, late = dict(policies or {}), whole_number("seed", 0 if seed is None else seed, 0), None
     if tactic := tactic_at(given):
+        cancel_first = tactic.evidence.get("cancel_first") if cancel_first is None else cancel_first
         given, markout = tactic.config, tactic.evidence["markout_seconds"] if markout is None else markout
         yours = {"tuned": tactic} | {f"{name} (yours)" if name == "tuned" else name: one for name, one in yours.items()}
         task = terms.after_tactic(tactic.evidence.get("fees", {}), task)
@@ -94,7 +98,9 @@ def replay(
     config = terms.config_on_data(given, events, task)
     yours, replayer = named_contenders(yours, config), Replayer(config, events, markout)
     needs = _BYTES_AN_EPISODE + _BYTES_A_ROW * (len(yours) + 7)
-    grid = EpisodeGrid(replayer.with_rules(late, pegged=bool(pegged)), episodes, bytes_an_episode=needs)
+    cancel_first = bool(cancel_first)
+    rules = replayer.with_rules(late, pegged=bool(pegged), cancel_first=cancel_first)
+    grid = EpisodeGrid(rules, episodes, bytes_an_episode=needs)
 
     in_lots = observes_lots(config, env)
     prepared = {name: prepare(name, policy, grid.replayer, events, in_lots) for name, policy in yours.items()}
@@ -122,6 +128,7 @@ def replay(
         name: one.forecast._asdict()
         for name, one in yours.items()
         if isinstance(one, Tactic) and one.forecast and not (late or pegged) and _has_terms_of(one, config, task)
+        if one.evidence.get("cancel_first", False) == cancel_first
     }
     return Replay(
         2 * len(grid.times),
@@ -130,7 +137,7 @@ def replay(
         results,
         grid.unplayed,
         terms.units_of(config, events),
-        describe_terms(config, late, terms.fees_in_currency(task, given is None), grid.volume_share),
+        describe_terms(config, late, terms.fees_in_currency(task, given is None), grid.volume_share, cancel_first),
         grid.volume_share,
         forecasts,
         _table(grid, played),

@@ -68,7 +68,11 @@ def describe_unplayed(unplayed: Mapping[str, float]) -> str:
 
 
 def describe_terms(
-    config: Config, latency: float | None = None, fees: Mapping[str, str] | None = None, share: float | None = None
+    config: Config,
+    latency: float | None = None,
+    fees: Mapping[str, str] | None = None,
+    share: float | None = None,
+    cancel_first: bool = False,
 ) -> str:
     """`fees` are as the user gave them, and `share` is the order's of the traded volume."""
     market, task = config.market, config.task
@@ -80,9 +84,10 @@ def describe_terms(
     paid = f"Fees per share are {fee('maker_fee')} on limit fills and {fee('taker_fee')} on market orders."
     clips = f" in clips of {task.largest_order * market.lot_size:,.10g}" if task.is_clipped else ""
     volume = f" It is {share:.1%} of the volume that trades in that time." if share else ""
+    waits = " Each order waits for the last one's cancel, which takes one latency more." if cancel_first else ""
     return (
         f"The order is {task.quantity * market.lot_size:,.10g} shares{clips} within {task.horizon:g} s, with a tick of "
-        f"{market.tick_size:g} and a latency of {latency or task.latency:g} s.{volume} "
+        f"{market.tick_size:g} and a latency of {latency or task.latency:g} s.{volume}{waits} "
         f"{paid if market.maker_fee or market.taker_fee else 'There are no fees.'}"
     )
 

@@ -88,6 +88,7 @@ class _Evidence(TypedDict):
     feed: NotRequired[str]
     tick_origin: NotRequired[float]
     volume_share: NotRequired[float | None]
+    cancel_first: NotRequired[bool]
 
 
 @cache

@@ -138,7 +138,8 @@ class Tactic(Shown):
 
     def terms(self) -> str:
         """The order, the latency and the fees that it was tuned for."""
-        return describe_terms(self.config, fees=self.evidence.get("fees"), share=self.evidence.get("volume_share"))
+        fees, share, cancel_first = map(self.evidence.get, ("fees", "volume_share", "cancel_first"))
+        return describe_terms(self.config, None, fees, share, bool(cancel_first))
 
     def verdict(self) -> str:
         """Why it was chosen, and what it should save."""

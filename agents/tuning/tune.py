@@ -1,5 +1,6 @@
 """From recorded data to a tactic, with a forecast."""
 
+import copy
 import reprlib
 from collections.abc import Sequence
 from typing import Any
@@ -27,6 +28,7 @@ _BYTES_A_DECISION = 500
 _BASELINE, _RULE, _SIGNAL = "best baseline", "threshold rule", "signal rule"
 _LEAST_EDGE = 0.1  # of its interval's margin: a smaller one is not worth the risk
 _TIE = 1e-9
+_TRIFLE = 0.02  # ticks a share
 _FEW_IN_STEP = 0.05  # of a signal's times, that are a snapshot's
 
 
@@ -37,6 +39,7 @@ def tune(
     signals: Sequence[str] | None = None,
     learn: bool | None = None,
     steps: int | None = None,
+    cancel_first: bool | None = None,
     markout: float | None = None,
     episodes: int | None = None,
     **task: Any,
@@ -56,6 +59,8 @@ def tune(
         signals: The columns of your own forecasts of the price. By default all that the events hold.
         learn: Whether PPO competes, which takes up to two minutes more. By default it does only with a clip.
         steps: How long each of its five networks trains. By default from 0.5 to 3 million steps, by the data's length.
+        cancel_first: Whether the venue cannot amend, so that each order waits for the last one's cancel. By default the
+            forecast is charged for that only if it costs the tactic over 0.02 tick.
         markout: Seconds after the last fill at which the mid stands in for the long-run price, as in `replay`.
         episodes: How many each candidate plays. By default two for each decision interval in the data, up to 12,000.
         **task: Keys of the config to change. With no config: `size` and `clip` in shares, `horizon` and `latency` in
@@ -100,7 +105,7 @@ def tune(
             config = with_model(config, events)
         except InputError as error:
             no_model = str(error)
-    replayer = Replayer(config, events, markout)
+    replayer = Replayer(config, events, markout).with_rules(cancel_first=bool(cancel_first))
     changes = len(events) / replayer.tape.seconds.sum() * config.task.horizon * (config.task.decisions == "event")
     decisions = config.task.grid_size + changes
     affordable = max(int(_MOST_DECISIONS / decisions), _FEWEST_EPISODES)
@@ -120,7 +125,10 @@ def tune(
         built, no_model = _build(selection, no_model, progress)
         if learn:
             _add_networks(selection, built, steps, progress)
-        tactic = _choose(selection, built, about | {"no_model": no_model})
+        if cancel_first is None and config.task.latency:
+            selection = _charged_for_cancels(selection, built, events)
+        about |= {"no_model": no_model, "cancel_first": selection.grid.replayer.rules.cancel_first}
+        tactic = _choose(selection, built, about)
     if given is not None and no_model and not config.task.is_clipped:
         warn(f"The model is no candidate. {no_model}")
     for message in tactic.evidence["warnings"]:
@@ -153,6 +161,17 @@ def _add_networks(selection: Selection, built: list[Candidates], steps: int | No
     for block in ALL_BLOCKS:
         built[block]["network"] = networks.for_block(block, best(built[block].values()))
     built[-1]["network"] = networks.for_later_data(best(built[-1].values()))
+
+
+def _charged_for_cancels(selection: Selection, built: list[Candidates], events: Any) -> Selection:
+    """The same blocks on a venue that cannot amend, if that costs the best candidates more than a trifle."""
+    grid, slower = selection.grid, copy.copy(selection.grid)
+    slower.replayer, costs = grid.replayer.with_rules(cancel_first=True), []
+    for candidates, starts in zip(built, selection.starts, strict=False):
+        choice = best(candidates.values()).candidate
+        amending, cancelling = (grid.values(selection.play(choice, starts, one.replayer)) for one in (grid, slower))
+        costs.append(amending - cancelling)
+    return Selection(slower, events) if np.concatenate(costs).mean() > _TRIFLE else selection
 
 
 def _choose(selection: Selection, built: list[Candidates], about: dict[str, Any]) -> Tactic:

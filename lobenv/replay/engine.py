@@ -46,7 +46,8 @@ def next_change(order: Any, tape: Any) -> int:
 
 @kernel
 def _follow(order: Any, quote: Quote, rules: Rules) -> None:
-    follow(order, quote, 0 if rules.pegged and order.resting > 0 else _latency(rules.params))
+    trips = 1 if order.resting == 0 else 0 if rules.pegged else 2 if rules.cancel_first else 1
+    follow(order, quote, trips * _latency(rules.params))
 
 
 @kernel
@@ -128,6 +129,9 @@ def run(order: Any, tape: Any, rules: Rules, venue: Venue | None, limit: int) ->
             order.is_due = order.left > 0
         elif timer > limit:
             break
+        elif withdraws and rules.cancel_first and order.crossing > 0 and order.working > 0:
+            withdraw(order)
+            order.withdraws_at += _latency(rules.params)  # only now is the market order sent
         else:
             if withdraws:
                 order.is_withdrawing = False

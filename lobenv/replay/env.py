@@ -31,9 +31,9 @@ def open_replayer(
         needs = "a config and data" if env == V0 else "data, and a config or a size and a horizon"
         raise InputError(f"{env or 'A replay'} needs {needs}. Pass them, as in config='es', data='quotes.csv'.")
     events = events_of(data, keys.pop("signals", None))
-    pegged, generous = bool(keys.pop("pegged", False)), bool(keys.pop("generous", False))
+    rules: dict[str, Any] = {name: bool(keys.pop(name, False)) for name in ("pegged", "generous", "cancel_first")}
     loaded = config_on_data(config, events, keys)
-    replayer = Replayer(loaded, events, markout).with_rules(pegged=pegged, generous=generous)
+    replayer = Replayer(loaded, events, markout).with_rules(**rules)
     if observes_lots(loaded, env):
         replayer = ModelView(replayer)
         replayer.check_model_suits()
@@ -58,7 +58,7 @@ class LOBReplayEnv(SingleEnv):
         data: What `read_events` returns, or what it reads.
         markout: Seconds. By default about the time between two price moves in the config's market.
         render_mode: "ansi", "rgb_array" or None.
-        **overrides: Keys of the config to change, and `pegged` and `generous` as for `agents.replay`.
+        **overrides: Keys of the config to change, and the replay's switches `pegged`, `generous` and `cancel_first`.
 
     Examples:
         >>> from lobenv.data import record

@@ -59,6 +59,7 @@ class Rules(NamedTuple):
     lot_size: float
     pegged: bool = False  # the exchange keeps the order at the bid, and fills it as the model does
     generous: bool = False  # trades for which no queue is seen to shrink fill orders too
+    cancel_first: bool = False  # the venue cannot amend, so a new order is sent only once the old one is cancelled
 
 
 class Quote(NamedTuple):

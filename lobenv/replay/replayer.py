@@ -84,7 +84,7 @@ class Replayer:
             )
 
     def with_rules(self, latency: float | None = None, signals: Sequence[str] | None = None, **rules: bool) -> Self:
-        """The same starts with another latency, other signals observed, or `pegged` or `generous` changed."""
+        """The same starts with another latency, other signals observed, or a switch of `Rules` changed."""
         other, params = copy.copy(self), self.rules.params
         other.signals = self.signals if signals is None else tuple(signals)
         if latency is not None:

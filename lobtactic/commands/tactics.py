@@ -42,6 +42,13 @@ InventoryCost = Annotated[
 Details = Annotated[bool, typer.Option("--details", help="Print every table, and not only the main one.")]
 Horizon = Annotated[float | None, typer.Option(metavar="SECONDS", help="The time until the deadline.")]
 Latency = Annotated[float | None, typer.Option(metavar="SECONDS", help="How long an order takes to reach the market.")]
+CancelFirst = Annotated[
+    bool | None,
+    typer.Option(
+        "--cancel-first/--amend",
+        help="Whether each order must wait for the last one's cancel. [default: if tune finds that this matters]",
+    ),
+]
 MakerFee = Annotated[
     str | None,
     typer.Option(metavar="FEE", help="On limit fills: currency per share, or as 0.5bp. A rebate is negative."),
@@ -106,6 +113,7 @@ def tune(
     inventory_cost: InventoryCost = None,
     horizon: Horizon = None,
     latency: Latency = None,
+    cancel_first: CancelFirst = None,
     maker_fee: MakerFee = None,
     taker_fee: TakerFee = None,
     signals: Annotated[
@@ -138,7 +146,8 @@ def tune(
     check_free([stored, page], overwrite)
     with noting_warnings() as warnings:
         events = reading.read(files, signals or ())
-        tactic = agents.tune(given, events, learn=learn, steps=steps, markout=markout, episodes=episodes, **keys)
+        keys |= {"cancel_first": cancel_first, "markout": markout, "episodes": episodes}
+        tactic = agents.tune(given, events, learn=learn, steps=steps, **keys)
     page.unlink(missing_ok=True)  # it would describe the tactic that is being replaced
     tactic.save(out)
     if report:
@@ -174,6 +183,7 @@ def replay(
     inventory_cost: InventoryCost = None,
     horizon: Horizon = None,
     latency: Latency = None,
+    cancel_first: CancelFirst = None,
     maker_fee: MakerFee = None,
     taker_fee: TakerFee = None,
     pegged: Annotated[
@@ -201,7 +211,7 @@ def replay(
     given, files, keys = _task(words, context.params)
     outputs = [out / "episodes.csv", out / "report.html"] if out else []
     check_free(outputs, overwrite)
-    keys |= {"markout": markout, "episodes": episodes, "seed": seed, "pegged": pegged}
+    keys |= {"markout": markout, "episodes": episodes, "seed": seed, "pegged": pegged, "cancel_first": cancel_first}
     with noting_warnings() as warnings:
         policies = load_named_agents(folders or (), None)
         events = read_for([given, *policies.values()], lambda signals: reading.read(files, signals))

@@ -371,3 +371,15 @@ def test_a_signal_between_snapshots_is_warned_of():
     between = {"alpha": events.signals["alpha"].with_columns(pl.col("time") + 1)}
     with pytest.warns(ModelWarning, match="between the snapshots.*latency of 0.5"):
         agents.tune(events=replace(events, signals=between), episodes=200, latency=None, **TERMS)
+
+
+def test_cancelling_before_sending_is_charged_where_it_costs_more_than_a_trifle(tmp_path):
+    events, terms = with_forecast(noise(0, 8000), 1.5), TERMS | {"episodes": 3000, "interval": 1}
+    assert not agents.tune(events, latency=0.01, **terms).evidence["cancel_first"]
+    charged, amending = (agents.tune(events, latency=0.5, cancel_first=one, **terms) for one in (None, False))
+    assert np.mean(charged.forecast.value) < np.mean(amending.forecast.value) - 0.02
+    charged.save(tmp_path)
+    later = with_forecast(noise(1, 8000), 1.5)
+    as_tuned, amended = (agents.replay(tmp_path, later, episodes=3000, cancel_first=one) for one in (None, False))
+    assert as_tuned.policies["tuned"].value < amended.policies["tuned"].value - 0.02
+    assert "waits for the last one's cancel" in as_tuned.terms and as_tuned.forecasts and not amended.forecasts

@@ -299,3 +299,17 @@ def test_the_manual_s_resting_order(play):
     fills, states, _ = play(rows, (CANCEL, LIMIT), quantity=3, horizon=7, version=1)
     assert [(state.ahead, state.behind) for state in states[1:4]] == [(5, 2), (4, 0), (4, 5)]
     assert [fill[:2] for fill in fills] == [(4.5, 1.5), (5.5, 1), (7, 0.5)]
+
+
+@pytest.mark.parametrize(("cancel_first", "time", "price"), [(False, 1.2, 0.5), (True, 1.4, 1.5)])
+def test_where_a_venue_cannot_amend_a_market_order_waits_for_the_cancel(play, cancel_first, time, price):
+    rules = {"latency": 0.2, "cancel_first": cancel_first, "version": 1}
+    (fill,), *_ = play([(1300, 10, 12, 300, 400, 0, 0)], (LIMIT, MARKET), **rules)
+    assert fill[:3] == (pytest.approx(time), 1, price)
+    assert play([], (CANCEL, MARKET), **rules)[0][0][0] == pytest.approx(1.2)  # with nothing to cancel
+
+
+@pytest.mark.parametrize(("cancel_first", "reason"), [(False, "limit"), (True, "deadline")])
+def test_so_does_an_order_that_follows_the_bid(play, cancel_first, reason):
+    rows = [(500, 11, 12, 100, 400, 0, 0), (800, 11, 12, 600, 400, 0, 0), (1500, 11, 12, 400, 400, 200, 0)]
+    assert play(rows, latency=0.2, cancel_first=cancel_first)[0][0][3] == reason
