@@ -15,7 +15,7 @@ from lobenv.data import record
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 STOCK = lobenv.load_config("price-taker", tick_size=0.01, lot_size=500)
 QUICKLY = {
-    "run": "--steps 2000 --episodes 100",
+    "run": "--steps 2000 --episodes 100 --set task.horizon=4",
     "train": "--steps 2000 --episodes 100",
     "tune": "--episodes 200",
     "replay": "--episodes 200",
