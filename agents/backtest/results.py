@@ -6,6 +6,8 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from agents.trading.formatting import (
+    CAVEAT,
+    IMPACT_CAVEAT,
     Interval,
     amount,
     describe_unplayed,
@@ -18,11 +20,7 @@ from agents.trading.formatting import (
 )
 from lobenv.support.text import Shown, TextTable, number
 
-CAVEAT = "The recorded market does not react to the agent: its orders move no price and change no other trader's mind."
-IMPACT_CAVEAT = (
-    "So a large order's own push on the price is missing, and every policy costs more than this. To estimate that "
-    "push, fit a market with a footprint: lobtactic calibrate FILES --set task.footprint=true."
-)
+OPTIMAL_NOTE = "The row optimal is the best policy of a model of the market. On real data others can beat it."
 _MEASURES = (
     ("value", "value", 3),
     ("slippage", "shortfall", 3),
@@ -163,6 +161,7 @@ class Replay(Shown):
 
     def _parts(self) -> list[str | TextTable]:
         method = f"Each policy played {self.episodes:,} orders, and ± gives a 95% interval."
+        method += f" {OPTIMAL_NOTE}" if "optimal" in self.policies else ""
         if any(result.generous_value_interval for result in self.policies.values()):
             generous = self.policies[self.subject].generous_value_versus_join or (0.0, 0.0)
             method += (
@@ -206,5 +205,5 @@ class Replay(Shown):
             rows.append((name, *(number(getattr(result, key), digits) for _, key, digits in _MEASURES)))
             if has_model and result.model_value is not None:
                 predicted = (number(getattr(result, f"model_{key}"), digits) for _, key, digits in _MEASURES)
-                rows.append(("  as the model predicts", *predicted))
+                rows.append((f"{name}, as the model predicts", *predicted))
         return TextTable(("policy", *(label for label, _, _ in _MEASURES)), rows)

@@ -11,6 +11,12 @@ from lobenv.support.text import TextTable, number
 
 Interval = tuple[float, float]
 
+CAVEAT = "The recorded market does not react to the agent: its orders move no price and change no other trader's mind."
+IMPACT_CAVEAT = (
+    "So a large order's own push on the price is missing, and every policy costs more than this. To estimate that "
+    "push, fit a market with a footprint: lobtactic calibrate FILES --set task.footprint=true."
+)
+
 
 def middle(interval: Interval) -> float:
     return (interval[0] + interval[1]) / 2
@@ -34,7 +40,7 @@ def in_units(interval: Interval, units: Mapping[str, float] | None) -> list[str]
 def unit_names(utility: object, units: Mapping[str, float] | None) -> list[str]:
     """The headings for `in_units`, and then for the interval itself."""
     own = "ticks a share" if utility == "identity" else "utility a lot"
-    return ["currency an order", "basis points", own] if units else [own]
+    return ["currency per order", "basis points", own] if units else [own]
 
 
 def amount(ticks: float, units: Mapping[str, float] | None) -> str:
@@ -42,7 +48,7 @@ def amount(ticks: float, units: Mapping[str, float] | None) -> str:
     if not units:
         return f"{number(ticks, 3)} a lot"
     currency, points = (number(ticks * units[key], _digits(units[key])) for key in ("currency", "basis_points"))
-    return f"{currency} an order ({points} basis points)"
+    return f"{points} basis points ({currency} in currency per order)"
 
 
 def verdict_of(interval: Interval) -> str:

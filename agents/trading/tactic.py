@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from agents.trading.candidates import BASELINES, Candidate, ThresholdRule
 from agents.trading.formatting import (
+    CAVEAT,
+    IMPACT_CAVEAT,
     Interval,
     amount,
     describe_terms,
@@ -127,7 +129,8 @@ class Tactic(Shown):
         return f"{self.method}, forecast to earn {plus_minus(self.forecast.versus_join)} over join"
 
     def _parts(self) -> list[str | TextTable]:
-        return wrapped([self.verdict(), self.tables()[0], self.behaviour(), self.terms()])
+        push = f" {CAVEAT} {IMPACT_CAVEAT}" if self.config.task.is_clipped else ""
+        return wrapped([self.verdict(), self.tables()[0], self.behaviour(), self.terms() + push])
 
     def in_detail(self) -> str:
         """What `tune --details` prints."""

@@ -97,7 +97,7 @@ def tune(
     if steps and not learn:
         raise InputError("steps says how long PPO trains. Give learn=True (--learn) as well, or leave it out.")
     if config.task.is_clipped:
-        no_model = "A model with no footprint would let clips cross for free, and a recording does not react to one."
+        no_model = "With a clip, a fitted model would understate what one market order after another costs."
     elif not config.market.is_model:
         if markout is None and config.task.benchmark == "arrival":  # a slow model's would only cost data
             markout = default_markout(config)

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from agents import Replay
 from agents.backtest.episodes import mean_interval
+from agents.backtest.results import OPTIMAL_NOTE
 from agents.trading.formatting import in_units, plus_minus, unit_names
 from lobenv.data import Events
 from lobenv.support.archive import save_csv
@@ -22,6 +23,12 @@ EPISODES_FILE, REPORT_FILE = "episodes.csv", "report.html"
 
 _MOST_FILES_NAMED, _MOST_DAYS_LABELLED = 12, 12
 _QUANTILES = {"best 1%": 0.01, "median": 0.5, "worst 10%": 0.9, "worst 1%": 0.99, "worst": 1.0}
+_BASELINES = {
+    "cross": "Of the other rows, cross sends a market order at once, and wait sends it at the deadline.",
+    "imbalance": "The rule imbalance crosses when the queue across is much shorter than its own, and otherwise rests.",
+    "twap": "The rows twap and twap_join keep an even pace, the first by market orders alone.",
+    "optimal": OPTIMAL_NOTE,
+}
 _COLOURS = (BLUE, GREY, ORANGE, GREEN, RED, PURPLE, SKY)
 
 
@@ -52,6 +59,7 @@ def _page(result: Replay, events: Events, origin: str | None, warnings: list[str
         f"policy played the same {result.episodes:,} orders, half to buy and half to sell, and ± gives a 95% interval. "
         f"A basis point (bp) is a ten-thousandth of the price. {result.caveat()}"
     )
+    page.paragraph(" ".join(text for other, text in _BASELINES.items() if other in result.policies))
     terms = f" The terms are those of {origin}." if origin else ""
     page.heading("What was replayed").paragraph(f"{describe_data(events)}, from {name_files(events)}.")
     page.paragraph(result.terms + terms)
@@ -139,6 +147,7 @@ def _tail_figure(result: Replay) -> Figure:
         costs = _slippage(result, name)
         lines += axes.step(costs, 100 * (1 - np.arange(len(costs)) / len(costs)), color=colour, where="pre")
     axes.set(xlabel=f"slippage ({_unit(result)[1]})", ylabel="orders that cost this or more", yscale="log")
+    axes.set_xlim(left=min(np.quantile(_slippage(result, name), 0.02) for name in names) - 0.1 * _unit(result)[0])
     axes.yaxis.set_major_formatter("{x:g}%")
     axes.grid(alpha=0.3)
     figure.legend(lines, map(literal, names), frameon=False, loc="outside right upper")

@@ -3,8 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from agents.backtest.results import CAVEAT, IMPACT_CAVEAT
-from agents.trading.formatting import describe_unplayed, plus_minus
+from agents.trading.formatting import CAVEAT, IMPACT_CAVEAT, describe_unplayed, plus_minus
 from agents.trading.tactic import Tactic
 from agents.tuning.selection import BLOCKS
 from lobenv.data import Events
@@ -34,15 +33,15 @@ def tuning_page(events: Events, tactic: Tactic, warnings: list[str]) -> Page:
     page.paragraph(describe_unplayed(tactic.evidence["unplayed"]))
 
     page.heading("The tactic").paragraph(tactic.behaviour()).paragraph(
-        "The table counts its decisions, and one market order can end what a hundred decisions to rest began. The "
-        "imbalance is (own − across) / (own + across), from other traders' shares in the order's own queue and in the "
-        "queue across. Near 1, the price is about to move against the order."
+        "The table counts decisions, and not shares: a tactic may decide to rest many times before it sends one market "
+        "order. The imbalance is (own − across) / (own + across), from other traders' shares in the order's own queue "
+        "and in the queue across. Near 1, the price is about to move against the order."
     )
     decisions = [
         (_ACTIONS[name], f"{taken['share']:.1%}", " to ".join(number(edge, 2) for edge in taken["imbalance"]))
         for name, taken in tactic.evidence["decisions"].items()
     ]
-    page.table(TextTable(("the tactic", "share of decisions", "imbalance, four times in five"), decisions))
+    page.table(TextTable(("the tactic", "share of decisions", "usual imbalance (middle 80%)"), decisions))
     if tactic.method in ("model", "threshold") and tactic.config.market.is_model:
         page.paragraph("The maps give its action in each book, out of the queue and resting in it.")
         late = min(task.horizon, max(task.horizon / 10, task.interval))
