@@ -29,7 +29,8 @@ if TYPE_CHECKING:
     from lobenv.data import Events
     from lobtactic.reports.comparison import InSample, View
 
-_CURVE_POINTS = 12
+_CURVE_POINTS, _FEW_CURVE_POINTS = 12, 3
+_SLOW_TO_SCORE = 2_000_000  # states times decisions, beyond which a full learning curve takes as long as the training
 _EPISODES = 50_000
 _QUICK_SHARE = 5 / 9  # of the tuned steps. On `default` the rest would close under 0.01 more of the gap
 
@@ -106,7 +107,9 @@ def _train(run: "Run", out: Path, overwrite: bool, scorer: "Scorer | None" = Non
     note(step)
     for name in FILES if overwrite else ():
         (out / name).unlink(missing_ok=True)  # it describes the agent that is being replaced
-    curve_points = 0 if run.data else _CURVE_POINTS  # regret in the model says little about learning on data
+    is_slow = scorer is not None and scorer.solution.states * run.config.task.grid_size > _SLOW_TO_SCORE
+    # Regret in the model says little about learning on data.
+    curve_points = 0 if run.data else _FEW_CURVE_POINTS if is_slow else _CURVE_POINTS
     try:
         model = train_run(run, TrainingHooks(curve_points, scorer=scorer), out, overwrite)
     except KeyboardInterrupt:
