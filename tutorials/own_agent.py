@@ -1,7 +1,7 @@
 # # Score your own agent against the optimum
 #
 # This tutorial trains two agents with Stable-Baselines3, one of them inside a wrapper that you write. It finds out how
-# much each loses against the best possible policy, and writes a report. It takes about a minute once lobtactic is
+# much each loses against the best possible policy, and writes a report. It takes a minute or two once lobtactic is
 # [installed](../install.md). Type the pieces into one Python session, in order.
 #
 # ## The task
@@ -96,7 +96,7 @@ print(comparison)
 
 # `gap closed` is 0 at the best baseline and 1 at the optimum. `Monte Carlo` checks each value by playing 10,000
 # episodes. The next three columns give the cost against the starting price, the seconds until the purchase, and the
-# share of lots bought by limit order. Training rounds differently on another processor, so your figures may differ.
+# share of lots bought by limit order. Another processor's rounding may give you slightly other figures.
 #
 # The first agent's regret is exact. The second sees more than the state, so its regret is sampled, and has an error.
 # The price cannot really help it, as the observation already holds all that matters for the future.

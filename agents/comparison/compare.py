@@ -23,7 +23,7 @@ from lobenv.support.text import Shown, TextTable, number
 RESULTS_VERSION = 1
 _MEASURES = ("shortfall", "execution_time", "limit_share")
 SAMPLED_NOTE = (
-    "A policy has no exact value if it has a memory, draws its own actions, or sees something other than the state. "
+    "A policy has no exact value if it has a memory, draws its own actions, or sees something other than the state.\n"
     "Its figures are sampled from episodes, and its regret has one standard error beside it."
 )
 

@@ -49,7 +49,7 @@ def division_of(policy: Policy, track: str) -> str | None:
 
 
 def division_of_learner(algo: str) -> str:
-    """Of one of ours. `ppo_summary` is shown guesses that were made by hand from the rules of the queue."""
+    """Of one of ours. `ppo_summary` is shown guesses that come from the rules of the queue."""
     return "form" if algo in ("model_based", "ppo_summary") else "nothing"
 
 
