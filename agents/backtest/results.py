@@ -122,7 +122,9 @@ class Replay(Shown):
         """What that policy saved, and whether its forecast held."""
         name, units = self.subject, self.units
         edge, over_twap = self.policies[name].value_versus_join, self.policies[name].value_versus_twap
-        who = "The tuned tactic" if name == "tuned" else name if name in self.forecasts else f"Of the others, {name}"
+        who = (
+            "The tuned tactic" if name == "tuned" else name if name in self.forecasts else f"Leaving join aside, {name}"
+        )
         who += "" if name == "tuned" or name in self.forecasts else " did best. It"
         if edge == (0, 0):
             text = f"{who} traded just as join did."
@@ -168,7 +170,7 @@ class Replay(Shown):
                 f" This data cannot settle the fills, and these are cautious. With generous ones, {self.subject} saves "
                 f"{plus_minus(generous)} ticks a share."
             )
-        return wrapped([self.verdict(), self.main_table(), f"{self.terms} {method} {self.caveat()}"])
+        return wrapped([self.verdict(), self.main_table(), f"{self.terms} {method}", self.caveat()])
 
     def details(self) -> list[str | TextTable]:
         """Each further table, after a paragraph that explains it."""

@@ -129,8 +129,8 @@ class Tactic(Shown):
         return f"{self.method}, forecast to earn {plus_minus(self.forecast.versus_join)} over join"
 
     def _parts(self) -> list[str | TextTable]:
-        push = f" {CAVEAT} {IMPACT_CAVEAT}" if self.config.task.is_clipped else ""
-        return wrapped([self.verdict(), self.tables()[0], self.behaviour(), self.terms() + push])
+        push = [f"{CAVEAT} {IMPACT_CAVEAT}"] if self.config.task.is_clipped else []
+        return wrapped([self.verdict(), self.tables()[0], self.behaviour(), self.terms(), *push])
 
     def in_detail(self) -> str:
         """What `tune --details` prints."""

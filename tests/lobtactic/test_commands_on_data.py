@@ -55,7 +55,7 @@ def test_calibrate_fits_at_the_interval_given_and_names_the_next_command(lobtact
         "calibrate data --hours 09:30-10:30 --set task.interval=2 --out a.toml --no-report"
     )
     assert (status, errors) == (0, "") and load_config("a.toml").market.fitted_interval == 2
-    assert "the optimum less join" in output
+    assert "the optimum versus join" in output
     assert output.endswith("Next: lobtactic tune a.toml data --hours 09:30-10:30 --out a-tuned\n")
     lobtactic("calibrate data --order-by-order --no-check --no-report --out b.toml")
     assert load_config("b.toml").task.footprint and "--order-by-order" in Path("b.toml").read_text()

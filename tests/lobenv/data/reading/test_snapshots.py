@@ -145,7 +145,7 @@ def test_trades_that_the_snapshots_do_not_show_are_doubted():
     quotes, trades = as_snapshots(QUOTES, TRADES, 0.5)
     with pytest.warns(ModelWarning) as caught:
         read_events([quotes, trades.with_columns(col("size") * 7)])
-    assert "few trades show as a fall" in str(caught[-1].message)
+    assert "few trades show as a decrease" in str(caught[-1].message)
 
 
 def test_a_window_that_is_given_is_kept():
