@@ -75,7 +75,7 @@ def _imbalance(evidence: Evidence) -> Figure:
     centres = (IMBALANCE_EDGES[1:] + IMBALANCE_EDGES[:-1]) / 2
     laws.plot(centres, evidence.imbalance_law("limit"), "o-", color=GREEN, label="limit")
     laws.plot(centres, evidence.imbalance_law("cancel", "market"), "s-", color=RED, label="cancel or market")
-    laws.set(xlabel="imbalance", ylabel="share of orders", ylim=0, title="Its law in the data")
+    laws.set(xlabel="imbalance", ylabel="share of orders", ylim=0, title="Its distribution")
 
     move = evidence.later_move()
     moves.plot(centres, move.data, "o-", color=BLUE, label=f"data, {evidence.later_seconds:g} s later")

@@ -39,4 +39,4 @@ def fit_table(fit: Calibration, config: Config) -> TextTable:
 def skipped_tables(events: Events) -> list[TextTable]:
     """One table, or none if nothing was skipped."""
     rows = [(reason.replace("_", " "), f"{count:,}") for reason, count in events.skipped.items()]
-    return [TextTable(("not order flow", "count"), rows)] if rows else []
+    return [TextTable(("rows left out", "count"), rows)] if rows else []
