@@ -1,4 +1,4 @@
-"""What a `Trader` holds a live feed to: times in nanoseconds, and prices on the tactic's grid."""
+"""What a `Trader` holds a live feed to: times in nanoseconds, prices on the tactic's grid, and signals on its scale."""
 
 import math
 from collections import deque
@@ -9,11 +9,13 @@ import numpy as np
 from agents.trading.formatting import warn
 from lobenv.data.reading.matching.rule import USUAL_WINDOW
 from lobenv.data.ticks import MULTIPLES, ON_GRID, WINDOW
+from lobenv.replay.signals import standardised
 from lobenv.support.checks import real_number, whole_number
 from lobenv.support.errors import InputError
 from lobenv.support.units import SECOND
 
 MOST_SHARES = 1e15
+LEAP = 10 * SECOND  # a message so far ahead of the clock waits for another to bear it out
 
 _LATEST = 2**62  # nanoseconds
 _MOST_TICKS = 1e14
@@ -115,3 +117,26 @@ class PriceGrid:
                 f"quotes {how}. While that lasts, the trader sets its tactic aside and rests at the best quoted price. "
                 "Tune on data with the new tick, or give the new tick_size."
             )
+
+
+class LiveSignal:
+    """One of the user's signals. Each standardised value waits until its latency has passed."""
+
+    def __init__(self, centre: float, spread: float) -> None:
+        self._scale, self._moments, self._value = (centre, spread), np.zeros(3), 0.0
+        self._waiting: deque[tuple[int, float]] = deque()
+        standardised(np.zeros(0), *self._scale, self._moments)  # compiles it
+
+    @property
+    def has_value(self) -> bool:
+        return bool(self._moments[0])
+
+    def add(self, time: int, value: float) -> None:
+        while self._waiting and self._waiting[-1][0] > time + LEAP:  # its stamp was from the future
+            self._waiting.pop()
+        self._waiting.append((time, standardised(np.array([value]), *self._scale, self._moments)[0]))
+
+    def known_at(self, time: int) -> float:
+        while self._waiting and self._waiting[0][0] <= time:
+            self._value = self._waiting.popleft()[1]
+        return self._value

@@ -13,17 +13,20 @@ from pydantic import TypeAdapter, ValidationError
 from typing_extensions import TypedDict
 
 from agents.trading.candidates import BASELINES, Candidate, SignalRule, ThresholdRule
+from agents.trading.feed_checks import MOST_SHARES
 from agents.trading.formatting import Interval
 from agents.trading.network import Network
 from agents.trading.optimum import GuardedOptimum
 from agents.trading.tactic import TACTIC_FILE, TACTIC_VERSION, Forecast, Tactic
-from lobenv.config.loading import config_from_stored, presets
-from lobenv.config.schema import Config
+from lobenv.config.loading import config_from_stored, load_config, presets
+from lobenv.config.schema import NO_ORDERS, Config
 from lobenv.support.archive import load_archive, reporting_damage
+from lobenv.support.checks import real_number
 from lobenv.support.errors import InputError
 
 AGENT_VERSION, AGENT_FILE = 1, "agent.npz"
 
+_PACED_DECISIONS = 600
 _KINDS: dict[str, Any] = {
     "threshold": ThresholdRule,
     **{each.kind: each for each in (SignalRule, GuardedOptimum, Network)},
@@ -167,6 +170,23 @@ def open_runnable(source: Any) -> Runnable | None:
     header, arrays = load_archive(path, "agent", AGENT_VERSION)
     with reporting_damage(path, "agent"):
         return _agent(header, {name.removeprefix("weights/"): array for name, array in arrays.items()}, str(path))
+
+
+def open_baseline(name: Any, terms: dict[str, float]) -> Runnable | None:
+    """A baseline by its name, on the terms that `Trader` takes. None for anything else."""
+    if not (
+        isinstance(name, str) and name in BASELINES and terms.keys() - {"latency", "clip"} == {"tick_size", "horizon"}
+    ):
+        return None
+    clip = real_number("clip", terms.pop("clip"), 1e-9, MOST_SHARES) if "clip" in terms else 0.0
+    if not clip and name.startswith("twap"):
+        raise InputError(f"{name!r} sends the order in parts. Give their size in shares, as in clip=500.")
+    horizon = real_number("horizon", terms["horizon"], 1e-9)
+    latency = real_number("latency", terms.get("latency", 0), 0, horizon)
+    interval = min(max(horizon / _PACED_DECISIONS, 2 * latency), horizon) if clip else horizon
+    task = {"horizon": horizon, "interval": interval}
+    config = load_config({"market": {"max_queue": 2, **NO_ORDERS}, "task": task}, **terms)
+    return Runnable(config, BASELINES[name], clip, snapshots=False)
 
 
 def _agent(record: Mapping[str, Any], state: Mapping[str, Any], name: str) -> Runnable:

@@ -7,7 +7,6 @@ clock, asks the tactic, and turns lots and ticks into shares and currency.
 import copy
 import math
 import reprlib
-from collections import deque
 from decimal import Decimal
 from typing import Any, NamedTuple, Self
 
@@ -15,7 +14,9 @@ import numpy as np
 
 from agents.trading.candidates import BASELINES
 from agents.trading.feed_checks import (
+    LEAP,
     MOST_SHARES,
+    LiveSignal,
     PriceGrid,
     SnapshotWatch,
     check_unit,
@@ -24,24 +25,20 @@ from agents.trading.feed_checks import (
     utc,
 )
 from agents.trading.formatting import warn
-from agents.trading.storage import Runnable, open_runnable
-from lobenv.config.loading import load_config
-from lobenv.config.schema import NO_ORDERS
+from agents.trading.storage import open_baseline, open_runnable
 from lobenv.data.reading.feed import BUY, SELL, UNKNOWN
 from lobenv.data.ticks import ON_GRID, significant
 from lobenv.model.rules import LIMIT
 from lobenv.replay.features import FIRST_SIGNAL
 from lobenv.replay.live import LiveFeed, Status
-from lobenv.replay.signals import scale_of, standardised
+from lobenv.replay.signals import scale_of
 from lobenv.support.checks import real_number
 from lobenv.support.errors import InputError
 from lobenv.support.units import ASK, BID, SECOND
 
 _SIDES, _AGGRESSORS = {"buy": BID, "sell": ASK}, {"buy": BUY, "sell": SELL}
-_LEAP = 10 * SECOND  # a message so far ahead of the clock waits for another to bear it out
 _FAR_BEHIND, _FAR_PAST_DEADLINE = 60 * SECOND, 600 * SECOND
 _SUM_ROUNDING = Decimal("1e-14")  # of the order: what a user's own sums of floats may be out by
-_PACED_DECISIONS = 600
 _STEP = 20  # ticks
 
 
@@ -93,7 +90,7 @@ class Trader:
     def __init__(self, tactic: Any, *, snapshots: bool | None = None, **terms: float) -> None:
         if not isinstance(snapshots, bool | None):
             raise InputError(f"snapshots = {reprlib.repr(snapshots)}. Use True, False or None.")
-        found = _baseline(tactic, terms) if terms else open_runnable(tactic)
+        found = open_baseline(tactic, terms) if terms else open_runnable(tactic)
         if found is None:
             raise InputError(
                 f"tactic = {reprlib.repr(tactic)}. Give a Tactic, a folder made by tune, or an agent that train made "
@@ -110,7 +107,7 @@ class Trader:
         self._feed.expect_snapshots(bool(snapshots))
         self._observation = np.zeros((1, FIRST_SIGNAL + len(self._choice.signals)), np.float32)
         self._choice.decide(self._observation)  # so that the first decision does not wait for the compiler
-        self._signals = {name: _Signal(*scale_of(self.config, name)) for name in self._choice.signals}
+        self._signals = {name: LiveSignal(*scale_of(self.config, name)) for name in self._choice.signals}
         self._now = self._quoted_at = -1
         self._held: _Message | None = None
         self._best = [math.nan, math.nan]  # the latest prices, even of a locked or one-sided book
@@ -195,10 +192,10 @@ class Trader:
         left, rounding = self._left - _exact(size, checked_number("size", size)), _SUM_ROUNDING * self._size
         if left < -rounding:
             raise InputError(f"size = {size} is more than the {self._left} shares left. Report each fill once.")
-        if self._held and self._held.time - _LEAP <= time:
+        if self._held and self._held.time - LEAP <= time:
             self._move_clock(self._held.time)
         # A fill counts at once, so a time that nothing bears out gives way to the clock's.
-        time = time if time <= max(self._now + _LEAP, self._last_call + self._latency) else self._now
+        time = time if time <= max(self._now + LEAP, self._last_call + self._latency) else self._now
         self._catch_up(time - 1)
         if time < self._now and self.left and self._is_clipped and self._status().market_lots:
             time = self._now  # decisions have passed while this report was awaited, and none is taken in hindsight
@@ -251,14 +248,14 @@ class Trader:
         """A message that leaps ahead is held until the next shows whether time has truly passed."""
         if held := self._held:
             self._held = None
-            if message.time >= held.time - _LEAP:
+            if message.time >= held.time - LEAP:
                 self._apply(held)
             else:
                 warn(
                     f"A message stamped {utc(held.time)} is ignored, as the feed has gone on from "
                     f"{utc(message.time)}. Check the feed's clock, and that all its times are nanoseconds."
                 )
-        if 0 <= self._now < message.time - _LEAP:
+        if 0 <= self._now < message.time - LEAP:
             self._held = message
         else:
             self._apply(message)
@@ -286,7 +283,7 @@ class Trader:
             )
         if time < self._last_call - self._horizon - max(_FAR_PAST_DEADLINE, self._horizon):
             raise InputError(f"time = {time} is long before the order's start. Give nanoseconds, on the feed's clock.")
-        if self._held and self._last_call + _LEAP < self._held.time <= time:
+        if self._held and self._last_call + LEAP < self._held.time <= time:
             warn(
                 f"The feed's time has leapt from {utc(self._now)} past the deadline, to {utc(self._held.time)}, so "
                 "what is left goes at market. Check the feed's clock, and ask for the order at next_time too."
@@ -372,45 +369,6 @@ class Trader:
 
     def _set_left(self, left: Decimal) -> None:
         self._left, self.left = left, _plain(float(left))
-
-
-class _Signal:
-    """One of the user's signals. Each standardised value waits until its latency has passed."""
-
-    def __init__(self, centre: float, spread: float) -> None:
-        self._scale, self._moments, self._value = (centre, spread), np.zeros(3), 0.0
-        self._waiting: deque[tuple[int, float]] = deque()
-        standardised(np.zeros(0), *self._scale, self._moments)  # compiles it
-
-    @property
-    def has_value(self) -> bool:
-        return bool(self._moments[0])
-
-    def add(self, time: int, value: float) -> None:
-        while self._waiting and self._waiting[-1][0] > time + _LEAP:  # its stamp was from the future
-            self._waiting.pop()
-        self._waiting.append((time, standardised(np.array([value]), *self._scale, self._moments)[0]))
-
-    def known_at(self, time: int) -> float:
-        while self._waiting and self._waiting[0][0] <= time:
-            self._value = self._waiting.popleft()[1]
-        return self._value
-
-
-def _baseline(name: Any, terms: dict[str, float]) -> Runnable | None:
-    if not (
-        isinstance(name, str) and name in BASELINES and terms.keys() - {"latency", "clip"} == {"tick_size", "horizon"}
-    ):
-        return None
-    clip = real_number("clip", terms.pop("clip"), 1e-9, MOST_SHARES) if "clip" in terms else 0.0
-    if not clip and name.startswith("twap"):
-        raise InputError(f"{name!r} sends the order in parts. Give their size in shares, as in clip=500.")
-    horizon = real_number("horizon", terms["horizon"], 1e-9)
-    latency = real_number("latency", terms.get("latency", 0), 0, horizon)
-    interval = min(max(horizon / _PACED_DECISIONS, 2 * latency), horizon) if clip else horizon
-    task = {"horizon": horizon, "interval": interval}
-    config = load_config({"market": {"max_queue": 2, **NO_ORDERS}, "task": task}, **terms)
-    return Runnable(config, BASELINES[name], clip, snapshots=False)
 
 
 def _checked_side(side: str) -> str:
