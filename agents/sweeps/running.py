@@ -12,7 +12,7 @@ from typing import Any
 
 from agents.evaluation.wrapped import Wrapper
 from agents.sweeps.folders import keep, place, stored_results
-from agents.sweeps.summary import check_summary, summarise, write_summary
+from agents.sweeps.summary import SUMMARY_FILE, check_summary, summarise, write_summary
 from agents.sweeps.sweep_file import Entry, read_sweep, varied_keys
 from agents.sweeps.workers import Outcomes, run_locally, run_on_cluster
 from agents.tracks.rules import VALIDATION_BUDGET
@@ -76,7 +76,7 @@ def sweep(
             return run_locally(runs, jobs)
         return run_on_cluster(runs, jobs, scheduler, worker_wait, announce)
 
-    with claiming(out / "summary.json"):
+    with claiming(out / SUMMARY_FILE):
         return _finish(entries, out, overwrite, perform, announce)
 
 

@@ -19,7 +19,7 @@ from lobenv.support.text import TextTable, number
 SUMMARY_VERSION = 1
 MEASURES = ("regret", "gap_closed", "sampled_gap_closed")
 _ON_TRACK = ("budget", "knows")
-_JSON_FILE, _CSV_FILE = "summary.json", "summary.csv"
+SUMMARY_FILE, _CSV_FILE = "summary.json", "summary.csv"
 _RESAMPLES = 10_000
 
 
@@ -32,7 +32,7 @@ class Summary(dict[str, Any]):
 
 def check_summary(out: Path, slots: list[Slot], stored: dict[Path, Result], overwrite: bool) -> None:
     """A sweep may grow, but its summary does not replace one that reports other runs."""
-    path = out / _JSON_FILE
+    path = out / SUMMARY_FILE
     check_writable(path, overwrite=True, option="")
     check_writable(out / _CSV_FILE, overwrite or path.exists(), "--overwrite")
     if overwrite or not path.exists():
@@ -139,7 +139,7 @@ def _count(steps: int | None) -> str:
 
 
 def write_summary(summary: dict[str, Any], out: Path) -> None:
-    save_json(out / _JSON_FILE, "sweep", SUMMARY_VERSION, summary)
+    save_json(out / SUMMARY_FILE, "sweep", SUMMARY_VERSION, summary)
     columns = setting_columns(summary["groups"])
     on_track = _ON_TRACK if any("budget" in group for group in summary["groups"]) else ()
     header = ["version", "config", "algo", "steps", "seeds", "optimal"]
